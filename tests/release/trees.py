@@ -1,0 +1,65 @@
+"""Runs Python on the release or on this tree, with the same interpreter and libraries."""
+
+import io
+import os
+import pickle
+import subprocess
+import sys
+import tarfile
+from dataclasses import dataclass
+from pathlib import Path
+
+from tests.conftest import ROOT
+from tests.processes import finish, started
+
+RELEASE = "d9778bf"
+# One thread and one hash seed, so that sums are taken in the same order on both sides.
+_STEADY = {
+    **dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"], "1"),
+    "LOKY_MAX_CPU_COUNT": "1",
+    "PYTHONHASHSEED": "0",
+    "PYTHONUTF8": "1",
+    "TZ": "UTC",
+    "AWS_EC2_METADATA_DISABLED": "true",
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+}
+# These would send a run to the developer's own store or cluster, or colour its output.
+_FOREIGN = ("MLFLOW_", "DATABRICKS_", "SPARK_REMOTE", "FORCE_COLOR", "TTY_")
+
+
+@dataclass(frozen=True)
+class Tree:
+    """A folder that holds ghostspark/ and jobs/."""
+
+    root: Path
+
+    def python(self, *words, folder):
+        """The exit code and all that was printed."""
+        environment = {name: value for name, value in os.environ.items() if not name.startswith(_FOREIGN)}
+        # The tree comes before any installed ghostspark. The tests are always those of this checkout.
+        environment |= {**_STEADY, "PYTHONPATH": os.pathsep.join([str(self.root), str(ROOT)])}
+        with started(sys.executable, *words, cwd=folder, env=environment) as process:
+            return finish(process)
+
+    def record(self, names, folder):
+        """The outcome of each "module/case". Their files are left in `folder`."""
+        folder.mkdir(parents=True, exist_ok=True)
+        code, printed = self.python("-m", "tests.release.record", self.root, *names, folder=folder)
+        assert code == 0, printed
+        return pickle.loads((folder / "outcomes.pickle").read_bytes())
+
+
+TODAY = Tree(ROOT)
+
+
+def unpack_release(folder):
+    """Raises LookupError without git or the commit, as in a shallow clone."""
+    try:
+        words = ["git", "archive", RELEASE, "ghostspark", "jobs"]
+        archive = subprocess.run(words, cwd=ROOT, capture_output=True, check=True).stdout
+    except (OSError, subprocess.CalledProcessError) as error:
+        raise LookupError(f"Needs git and the release's commit: fetch the whole history. {error}") from None
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extraction_filter = getattr(tarfile, "data_filter", None)
+        files.extractall(folder)
+    return Tree(folder.resolve())
