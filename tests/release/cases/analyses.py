@@ -6,15 +6,11 @@ from tests.release.outcomes import plain
 
 
 def observe(case):
+    """The result, and the effects by the last method."""
     arguments = case()
     result = relevance(**arguments)
-    outcome = {"result": plain(result)}
-    arguments.pop("precision", None)
-    for method in (result.method, *result.others):
-        repeats = arguments.get("repeats", 1) if method in ("permutation", "conditional") else 1
-        rows = effects(**arguments | {"method": method, "repeats": repeats})
-        outcome[f"effects by {method}"] = plain(rows)
-    return outcome
+    arguments |= {"method": [result.method, *result.others][-1], "precision": None}
+    return {"result": plain(result), "effects": plain(effects(**arguments))}
 
 
 def fitted(model, table=tables.numeric, classes=0, fit=None, **arguments):

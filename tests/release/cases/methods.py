@@ -65,7 +65,7 @@ CASES = {
     "regressor_ghost_with_categories": mixed(ghost=DecisionTreeRegressor(max_depth=3), seed=3),
     "repeats": mixed(method=DRAWN, repeats=3, seed=11, ids="key"),
     "precision": long(30_000, precision=0.05),
-    "precision_out_of_reach": long(21_000, precision=0.001, method="permutation"),
+    "precision_that_needs_every_row": long(21_000, precision=0.001, method="permutation"),
     "several_batches": long(70_000, method="conditional"),
     "groups": mixed(groups={"place": ["city", "a"], "size": ["rooms", "b"]}, method=DRAWN, n_train=300),
     "groups_on_a_forest": mixed(forest(), groups={"place": ["city", "lift"]}, method=DRAWN),

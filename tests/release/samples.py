@@ -1,0 +1,45 @@
+"""Small results that fill every field between them."""
+
+import numpy as np
+import pandas as pd
+from sklearn.compose import make_column_transformer
+from sklearn.impute import SimpleImputer
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
+
+from ghostspark import relevance
+from tests import tables
+
+
+def rich():
+    """Three classes, two methods, segments, ids, a near-copy, gaps, free text and a pooled category."""
+    x, y = tables.numeric(700)
+    row = x.index.to_numpy()
+    x = pd.DataFrame(
+        {
+            "größe": x.a,
+            "=twin": x.a + 0.01 * np.cos(row**2),
+            "b": x.b.mask(row % 20 == 0),
+            "shop": [f"shop {i}" for i in row % 70],
+            "note": [f"note {i}" for i in row],
+        }
+    )
+    columns = make_column_transformer((OneHotEncoder(), ["shop"]), (SimpleImputer(), list(x)[:3]))
+    label = tables.classes(y, 3)
+    model = make_pipeline(columns, LogisticRegression()).fit(x, label)
+    data = x.assign(
+        label=label,
+        key=2**62 + row,
+        day=pd.Timestamp("2024-02-28") + pd.to_timedelta(row % 3, "D"),
+        region=np.array(["Ávila", None], dtype=object)[row % 2],
+    )
+    arguments = {"method": ["ghost", "conditional"], "by": "region", "ids": ["key", "day"], "n_train": 700}
+    return relevance(model, data, target="label", features=list(x), scorer="predict", **arguments)
+
+
+def least_squares():
+    """What the other lacks: the training sample's columns, omission and a precision."""
+    (x, y), (test, truth) = tables.numeric(300, 1), tables.numeric(30_000, 2)
+    arguments = {"method": ["ghost", "omission", "permutation"], "train": x.assign(y=y), "precision": 0.05}
+    return relevance(LinearRegression().fit(x, y), test.assign(y=truth), target="y", **arguments)
