@@ -12,7 +12,7 @@ from sklearn.linear_model import LinearRegression
 
 from benchmarks.harness import heading, row
 from ghostspark import relevance, simulate
-from ghostspark.compare import compare
+from ghostspark.results.comparison import compare
 
 MODELS = {"linear": LinearRegression(), "boosted": HistGradientBoostingRegressor(random_state=0)}
 PAIRS = 10

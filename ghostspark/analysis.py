@@ -5,11 +5,11 @@ from __future__ import annotations
 import time
 from typing import Any
 
-from ghostspark.findings import Findings
 from ghostspark.options import Options
 from ghostspark.replacement.methods import Methods
 from ghostspark.replacement.omission import check_refittable
 from ghostspark.result import Result
+from ghostspark.results.assembly import Findings
 from ghostspark.scoring.choice import choose_scorer
 from ghostspark.scoring.passes import ScoringPass
 from ghostspark.study import Study

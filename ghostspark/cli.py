@@ -6,11 +6,11 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from ghostspark import progress
 from ghostspark.errors import GhostsparkError
 from ghostspark.job import process
 from ghostspark.job.arguments import parse
-from ghostspark.redact import describe
+from ghostspark.system import progress
+from ghostspark.system.redaction import describe
 
 FAILED, BAD_INPUT, THRESHOLD_PASSED = 1, 2, 3
 

@@ -118,14 +118,14 @@ class Result:
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write result.json, the CSV files and report.html; on failure the earlier output stays whole."""
-        from ghostspark.io.results import save_result
+        from ghostspark.results.storage.result_folder import save_result
 
         save_result(self, folder)
 
     @staticmethod
     def load(folder: str | os.PathLike[str]) -> Result:
         """Read what `save` wrote."""
-        from ghostspark.io.results import load_result
+        from ghostspark.results.storage.result_folder import load_result
 
         return load_result(folder)
 
@@ -133,7 +133,7 @@ class Result:
         self, *, experiment: str | None = None, tracking_uri: str | None = None, run_name: str | None = None
     ) -> str:
         """Log to the active MLflow run, or else to a new one, and return the run's id."""
-        from ghostspark.tracking import log_result
+        from ghostspark.tracking.tracker import log_result
 
         return log_result(self, experiment=experiment, tracking_uri=tracking_uri, run_name=run_name)
 

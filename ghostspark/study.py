@@ -13,10 +13,10 @@ import pandas as pd
 from ghostspark import limits
 from ghostspark.engines import is_spark_frame, open_table
 from ghostspark.engines.base import Scan, Table
-from ghostspark.engines.faults import TABLE_CHANGED
+from ghostspark.engines.spark.faults import TABLE_CHANGED
 from ghostspark.errors import GhostsparkError, first_line, quoted
-from ghostspark.io.models import load_model
 from ghostspark.models.base import Model
+from ghostspark.models.loading import load_model
 from ghostspark.options import Options
 from ghostspark.scoring.predict import PredictScorer
 from ghostspark.table import planning

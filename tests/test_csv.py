@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 from ghostspark import GhostsparkError
-from ghostspark.io.csv import spark as on_spark
-from ghostspark.io.tables import Source, read_table
+from ghostspark.sources.csv import spark as on_spark
+from ghostspark.sources.source import Source, read_table
 
 NAMES = ["price", "a.b `c`", "rooms", "città", "lift"]
 TABLE = {

@@ -18,8 +18,8 @@ from threadpoolctl import threadpool_info
 
 from ghostspark import GhostsparkError, effects, relevance, simulate
 from ghostspark.analysis import Analysis
-from ghostspark.engines import transport
-from ghostspark.engines.spark import SparkTable
+from ghostspark.engines.spark import summary_rows as transport
+from ghostspark.engines.spark.table import SparkTable
 from ghostspark.options import Options
 from tests import brute, tables
 from tests.brute import assert_same
@@ -252,8 +252,8 @@ def test_parquet_files_read_directly_give_the_same_result(spark, tmp_path):
 
 @pytest.mark.long
 def test_every_row_group_is_read_once(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr("ghostspark.engines.parquet._TASK_BYTES", 5000)
-    monkeypatch.setattr("ghostspark.engines.parquet._OPEN_COST", 100)
+    monkeypatch.setattr("ghostspark.engines.spark.parquet._TASK_BYTES", 5000)
+    monkeypatch.setattr("ghostspark.engines.spark.parquet._OPEN_COST", 100)
     x, _ = tables.numeric(1000)
     for name, part, size in [("1", x[:700], 90), ("2", x[700:], 1000), ("3", x[:0], 1)]:
         pq.write_table(

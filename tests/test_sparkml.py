@@ -8,7 +8,7 @@ from pyspark.ml.functions import vector_to_array
 from pyspark.sql import functions as F
 
 from ghostspark import GhostsparkError, effects, relevance
-from ghostspark.engines.spark import SparkTable
+from ghostspark.engines.spark.table import SparkTable
 from tests import brute, tables
 from tests.brute import assert_same
 from tests.tables import to_spark

@@ -14,7 +14,7 @@ import pytest
 from pyarrow import orc
 
 from ghostspark import GhostsparkError
-from ghostspark.io.tables import Source, read_table
+from ghostspark.sources.source import Source, read_table
 
 ROWS = [
     {"z.`x` é": 0.1 + 0.2, "n": 1, "kind": "a", "ok": True},
@@ -227,7 +227,7 @@ def test_the_local_engine_reads_uris():
 
 def test_the_local_engine_does_not_import_spark(tmp_path):
     code = (
-        "import sys; from ghostspark.io.tables import Source, read_table;"
+        "import sys; from ghostspark.sources.source import Source, read_table;"
         "read_table(Source(sys.argv[1]), None); assert 'pyspark' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code, write(tmp_path / "t.parquet")], check=True)

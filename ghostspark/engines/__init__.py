@@ -19,7 +19,7 @@ def open_table(data: Any, argument: str = "data") -> Table:
     if isinstance(data, pd.DataFrame):
         return LocalTable(data)
     if is_spark_frame(data):
-        from ghostspark.engines.spark import SparkTable
+        from ghostspark.engines.spark.table import SparkTable
 
         return SparkTable(data)
     raise GhostsparkError(

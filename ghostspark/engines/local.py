@@ -9,8 +9,8 @@ import pandas as pd
 from pandas.api import types
 from threadpoolctl import threadpool_limits
 
-from ghostspark import progress, threads
 from ghostspark.engines.base import Field, Kind, Scan, Table, unique_names
+from ghostspark.system import progress, threads
 
 _INFERRED: dict[str, Kind] = {
     **dict.fromkeys(["integer", "floating", "decimal", "mixed-integer-float", "empty"], "number"),

@@ -9,11 +9,11 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from ghostspark.errors import GhostsparkError
-from ghostspark.io.tables import Source
 from ghostspark.job.regressors import parse_ghost
 from ghostspark.job.settings import DEFAULT_OUTPUT, TABLE
 from ghostspark.options import Options
-from ghostspark.redact import redact
+from ghostspark.sources.source import Source
+from ghostspark.system.redaction import redact
 
 LAST = "last"
 

@@ -15,11 +15,11 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.model_selection import train_test_split
 
 from ghostspark.errors import GhostsparkError
-from ghostspark.io.folders import local_path
-from ghostspark.io.results import REPORT, check_output
 from ghostspark.job import terminal
 from ghostspark.job.config import build_job
 from ghostspark.job.run import run
+from ghostspark.results.storage.folders import local_path
+from ghostspark.results.storage.result_folder import REPORT, check_output
 
 DEFAULT_FOLDER = "ghostspark-demo"
 TARGET = "progression"
@@ -47,7 +47,7 @@ def demo(values: dict[str, Any]) -> None:
     terminal.say("")
     terminal.say(f"Open the report in a browser: {(folder / REPORT).resolve().as_uri()}")
     if not job.no_mlflow:
-        from ghostspark.io.mlflow_store import resolve_uri
+        from ghostspark.tracking.store import resolve_uri
 
         uri = resolve_uri(job.tracking_uri)
         # `make demo` leaves its environment inactive, so the bare command may not be found.

@@ -5,15 +5,15 @@ from __future__ import annotations
 import re
 from typing import TYPE_CHECKING
 
-from ghostspark.compare import Comparison, compare
-from ghostspark.io.folders import local_path
-from ghostspark.io.results import load_result
-from ghostspark.io.sheets import to_csv
 from ghostspark.job import terminal
 from ghostspark.result import Result
+from ghostspark.results.comparison import Comparison, compare
+from ghostspark.results.storage.folders import local_path
+from ghostspark.results.storage.result_folder import load_result
+from ghostspark.results.storage.sheets import to_csv
 
 if TYPE_CHECKING:
-    from ghostspark.tracking import Extras
+    from ghostspark.tracking.tracker import Extras
 
 
 def find_result(name: str, tracking_uri: str | None) -> Result:
@@ -21,7 +21,7 @@ def find_result(name: str, tracking_uri: str | None) -> Result:
     run = re.fullmatch(r"runs:/+([\w-]+)(?:/.*)?|([0-9a-f]{32})", name)
     if not run or ((path := local_path(name)) and path.exists()):
         return load_result(name)
-    from ghostspark.tracking import load_run
+    from ghostspark.tracking.tracker import load_run
 
     return load_run(run[1] or run[2], tracking_uri)
 
@@ -37,7 +37,7 @@ def passes(comparison: Comparison | None, threshold: float | None) -> bool:
 
 
 def as_extras(comparison: Comparison, baseline: str, threshold: float | None) -> Extras:
-    from ghostspark.tracking import PREFIX, Extras
+    from ghostspark.tracking.tracker import PREFIX, Extras
 
     findings, table = comparison.findings(threshold or 0.0), comparison.table
     real_changes = table["change"][table["significant"]].abs()

@@ -8,24 +8,24 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from ghostspark import progress
 from ghostspark.analysis import Analysis
 from ghostspark.errors import GhostsparkError
-from ghostspark.io import results_table
-from ghostspark.io.effects_file import check_effects_path, write_effects
-from ghostspark.io.models import load_model
-from ghostspark.io.results import REPORT, check_output, load_result, result_files
-from ghostspark.io.tables import read_table
 from ghostspark.job import drift, process, session, terminal
 from ghostspark.job.config import LAST, Job
 from ghostspark.job.saving import save_or_rescue
 from ghostspark.models.base import Model
+from ghostspark.models.loading import load_model
 from ghostspark.options import Options
-from ghostspark.redact import redact
 from ghostspark.result import Result
+from ghostspark.results.storage import results_table
+from ghostspark.results.storage.effects_file import check_effects_path, write_effects
+from ghostspark.results.storage.result_folder import REPORT, check_output, load_result, result_files
+from ghostspark.sources.source import read_table
+from ghostspark.system import progress
+from ghostspark.system.redaction import redact
 
 if TYPE_CHECKING:
-    from ghostspark.tracking import Extras, Tracker
+    from ghostspark.tracking.tracker import Extras, Tracker
 
 _MLFLOW_SCHEMES = ("runs:", "models:", "mlflow-artifacts:")
 
@@ -37,7 +37,7 @@ def run(job: Job) -> bool:
     try:
         with ExitStack() as stack:
             if tracker or job.model.startswith(_MLFLOW_SCHEMES):
-                from ghostspark.io.mlflow_store import as_current_store, resolve_uri
+                from ghostspark.tracking.store import as_current_store, resolve_uri
 
                 stack.enter_context(as_current_store(resolve_uri(job.tracking_uri)))
             return _run(job, _open_spark(job, stack) if engine == "spark" else None, tracker)
@@ -67,7 +67,7 @@ def choose_engine(asked: str | None, needs_spark: str | None = None) -> str:
 
 def _connect(tracking_uri: str | None, experiment: str | None) -> Tracker:
     with progress.step("Opening the MLflow store"):
-        from ghostspark.tracking import Tracker
+        from ghostspark.tracking.tracker import Tracker
 
         return Tracker(tracking_uri, experiment)
 

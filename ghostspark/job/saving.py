@@ -5,10 +5,10 @@ from __future__ import annotations
 import tempfile
 from pathlib import Path
 
-from ghostspark.io import result_json
-from ghostspark.io.results import RESULT, result_files, save_files
 from ghostspark.job import terminal
 from ghostspark.result import Result
+from ghostspark.results.storage import result_json
+from ghostspark.results.storage.result_folder import RESULT, result_files, save_files
 
 
 def save_or_rescue(result: Result, folder: str) -> dict[str, bytes]:

@@ -14,9 +14,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from importlib.util import find_spec
 from typing import Any
 
-from ghostspark import progress
 from ghostspark.errors import GhostsparkError
-from ghostspark.redact import describe, redact
+from ghostspark.system import progress
+from ghostspark.system.redaction import describe, redact
 
 INSTALL_SPARK = "Install it with `pip install pyspark`"
 # Set by spark-submit, for Spark Connect, and by Databricks.

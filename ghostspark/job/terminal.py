@@ -15,12 +15,12 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
-from ghostspark.progress import Advance
-from ghostspark.redact import redact
+from ghostspark.system.progress import Advance
+from ghostspark.system.redaction import redact
 
 if TYPE_CHECKING:
-    from ghostspark.compare import Comparison
     from ghostspark.result import Result
+    from ghostspark.results.comparison import Comparison
 
 _MOST_ROWS = 30
 _LOG_WIDTH = 240

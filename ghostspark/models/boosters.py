@@ -9,12 +9,12 @@ from typing import Any
 
 import pandas as pd
 
-from ghostspark import threads
 from ghostspark.engines.base import Field
 from ghostspark.errors import quoted
 from ghostspark.models.base import Model, as_matrix, library_of
 from ghostspark.models.estimators import EstimatorModel
 from ghostspark.stats.effects import probabilities
+from ghostspark.system import threads
 
 
 def adapt_booster(model: Any) -> Model:

@@ -12,12 +12,12 @@ from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
-from ghostspark import threads
 from ghostspark.engines.base import Field
 from ghostspark.errors import GhostsparkError
 from ghostspark.models.base import Model, as_matrix
 from ghostspark.models.pipelines import Trace, unwrap
 from ghostspark.stats.effects import probabilities
+from ghostspark.system import threads
 
 LIBRARIES = ("sklearn", "lightgbm", "xgboost")
 

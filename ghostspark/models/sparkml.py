@@ -17,7 +17,7 @@ from pyspark.sql import types as T
 
 from ghostspark.engines.arrow import to_batches
 from ghostspark.engines.base import Field
-from ghostspark.engines.spark import arrow_schema
+from ghostspark.engines.spark.table import arrow_schema
 from ghostspark.errors import GhostsparkError
 from ghostspark.models.base import Model, log_odds
 

@@ -10,7 +10,7 @@ from pyspark.ml.functions import vector_to_array
 from pyspark.sql import DataFrame, SparkSession
 
 from ghostspark import limits
-from ghostspark.engines.spark import SparkTable
+from ghostspark.engines.spark.table import SparkTable
 from ghostspark.errors import GhostsparkError
 from ghostspark.models.sparkml import SparkModel, column
 

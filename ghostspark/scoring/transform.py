@@ -17,7 +17,7 @@ import pandas as pd
 
 from ghostspark import limits
 from ghostspark.engines.base import Scan
-from ghostspark.engines.spark import SparkTable
+from ghostspark.engines.spark.table import SparkTable
 from ghostspark.errors import GhostsparkError
 from ghostspark.models.sparkml import OUTPUT, Reading, SparkModel
 from ghostspark.replacement.base import Replacement

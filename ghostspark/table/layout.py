@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ghostspark.engines.faults import TABLE_CHANGED
+from ghostspark.engines.spark.faults import TABLE_CHANGED
 from ghostspark.errors import GhostsparkError
 from ghostspark.table.reading import Batch, Coded, numbers
 from ghostspark.table.roles import Roles

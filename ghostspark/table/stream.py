@@ -8,8 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from ghostspark import limits, threads
+from ghostspark import limits
 from ghostspark.stats.moments import merge, merge_all
+from ghostspark.system import threads
 from ghostspark.table.layout import Layout, Rows
 from ghostspark.table.reading import read_batch
 from ghostspark.table.survey import Draw, place_in_line

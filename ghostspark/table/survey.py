@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ghostspark import limits, threads
+from ghostspark import limits
 from ghostspark.engines.base import Scan, Table
 from ghostspark.stats.hashing import RowKeys, uniform
 from ghostspark.stats.moments import Moments, merge_all, merge_fields
+from ghostspark.system import threads
 from ghostspark.table.reading import Batch, Coded, Fingerprint, read_batch
 from ghostspark.table.roles import Roles
 

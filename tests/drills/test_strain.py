@@ -8,7 +8,7 @@ from sklearn.linear_model import LinearRegression
 
 from benchmarks.scale import largest_worker_mb
 from ghostspark import relevance, simulate
-from ghostspark.engines.spark import SparkTable
+from ghostspark.engines.spark.table import SparkTable
 from tests.brute import assert_same
 
 pytestmark = pytest.mark.drill

@@ -7,7 +7,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import LinearRegression
 
 from ghostspark import GhostsparkError, relevance, simulate
-from ghostspark.compare import compare
+from ghostspark.results.comparison import compare
 from tests.job.samples import small_result
 
 MODELS = {

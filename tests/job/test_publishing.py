@@ -10,9 +10,9 @@ import fsspec
 import pytest
 
 from ghostspark import GhostsparkError, Result
-from ghostspark.io import publish
-from ghostspark.io.results import check_output, save_files
 from ghostspark.job.process import interruptible
+from ghostspark.results.storage import publish
+from ghostspark.results.storage.result_folder import check_output, save_files
 from tests.job.samples import assert_same, small_result
 
 pytestmark = [

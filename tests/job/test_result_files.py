@@ -12,9 +12,9 @@ import pandas as pd
 import pytest
 
 from ghostspark import GhostsparkError, Result
-from ghostspark.io import result_json
-from ghostspark.io.sheets import sheets
-from ghostspark.redact import redact
+from ghostspark.results.storage import result_json
+from ghostspark.results.storage.sheets import sheets
+from ghostspark.system.redaction import redact
 from tests.job.samples import AWKWARD_NAMES, assert_same, full_result, small_result
 
 FORMAT_1 = Path(__file__).parent.parent / "data" / "result_format_1.json"

@@ -89,7 +89,7 @@ def test_a_result_that_cannot_be_saved_is_kept(table, command, monkeypatch, tmp_
     def disk_full(*arguments):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("ghostspark.io.results.publish", disk_full)
+    monkeypatch.setattr("ghostspark.results.storage.result_folder.publish", disk_full)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     code, printed = command(*LOCAL, "--no-mlflow")
     assert code == 1

@@ -6,9 +6,9 @@ import pytest
 from mlflow.utils.validation import _validate_metric_name
 
 from ghostspark import GhostsparkError
-from ghostspark.io.mlflow_entries import metric_keys
-from ghostspark.io.mlflow_store import as_current_store
-from ghostspark.tracking import Tracker, load_run
+from ghostspark.tracking.entries import metric_keys
+from ghostspark.tracking.store import as_current_store
+from ghostspark.tracking.tracker import Tracker, load_run
 from tests.job.samples import AWKWARD_NAMES, assert_same, full_result, small_result
 
 

@@ -96,7 +96,7 @@ class Forest(Core):
     def run(
         self, x: np.ndarray, z: np.ndarray, slot: np.ndarray, n_slots: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        from ghostspark.scoring.trees import kernel
+        from ghostspark.kernels import tree_walk as kernel
 
         x, z = (self._with_missing_marked(values) for values in (x, z))
         margins = np.repeat(self.offset[:, None], x.shape[1], axis=1)

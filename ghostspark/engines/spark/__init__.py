@@ -1,0 +1,1 @@
+"""The Spark engine. It needs only the DataFrame API, so it runs on Spark Connect too."""

@@ -1,0 +1,134 @@
+"""Sends a task's state to the executors once, and keeps it loaded in each Python worker."""
+
+from __future__ import annotations
+
+import gc
+import io
+import os
+import pickle
+import sys
+import tempfile
+import types
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+from threadpoolctl import ThreadpoolController
+
+from ghostspark import limits
+from ghostspark.errors import GhostsparkError
+from ghostspark.system import threads
+
+# A pickle of these is only good for the version that wrote it: another may load it and predict wrongly.
+_VERSION_BOUND = ("ghostspark", "sklearn", "xgboost", "lightgbm", "catboost", "statsmodels", "torch")
+_PACKAGE_NAMES = {"sklearn": "scikit-learn"}
+_INLINE_BYTES = 256 * 1024
+# Databricks documents no way for a sandboxed task to open a session's file, so there the plan carries
+# what it can hold. Spark still broadcasts that to each executor once.
+_INLINE_BYTES_ON_DATABRICKS = 100 * limits.MB
+
+_loaded: dict[str, tuple[Any, ThreadpoolController]] = {}
+
+
+class _RecordingPickler(cloudpickle.CloudPickler):
+    """Notes the packages that the pickle refers to."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.packages = {"ghostspark"}
+
+    def reducer_override(self, obj: Any) -> Any:
+        if isinstance(obj, type | types.FunctionType):
+            self.packages.add(str(obj.__module__).partition(".")[0])
+        return super().reducer_override(obj)
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """A small handle on pickled state, which is in a broadcast, in a session's file, or in the handle."""
+
+    name: str
+    versions: dict[str, str]
+    content: Any
+
+    @contextmanager
+    def opened(self) -> Iterator[Any]:
+        """In a task: the state, with native threads held to the task's cores."""
+        from pyspark import TaskContext
+
+        if self.name not in _loaded:
+            _loaded.clear()
+            gc.unfreeze()
+            self._check_versions()
+            # The controller finds only the libraries that are loaded, so it is made second.
+            _loaded[self.name] = (pickle.loads(self._read()), ThreadpoolController())
+            # Spark collects garbage after every task, and going through the libraries' objects each
+            # time would cost more than a small task does.
+            gc.collect()
+            gc.freeze()
+        state, pools = _loaded[self.name]
+        context = TaskContext.get()
+        with threads.as_task(max(1, int(context.cpus())) if context else 1, pools):
+            yield state
+
+    def _read(self) -> bytes:
+        if self.content is None:
+            from pyspark import SparkFiles
+
+            return Path(SparkFiles.get(self.name)).read_bytes()
+        return self.content if isinstance(self.content, bytes) else self.content.value
+
+    def _check_versions(self) -> None:
+        for module, wanted in self.versions.items():
+            if (found := import_module(module).__version__) != wanted:
+                package = _PACKAGE_NAMES.get(module, module)
+                raise GhostsparkError(
+                    f"An executor has {package} {found}, but the driver has {wanted}. "
+                    f"Install {package}=={wanted} on the executors, or ship the driver's environment."
+                )
+
+    def release(self) -> None:
+        if hasattr(self.content, "destroy"):
+            self.content.destroy()
+
+
+def pack(state: Any, spark: Any) -> Parcel:
+    buffer = io.BytesIO()
+    pickler = _RecordingPickler(buffer)
+    try:
+        pickler.dump(state)
+    except Exception as error:
+        raise GhostsparkError(
+            f"The model cannot be pickled for the executors ({error}). Make it hold no open file, lock "
+            "or Spark session, or pass a pandas table to score it in this process."
+        ) from error
+    if buffer.tell() > limits.MAX_SHIPPED_BYTES:
+        raise GhostsparkError(
+            f"The model is {buffer.tell() // limits.MB:,} MB when pickled; the limit is "
+            f"{limits.MAX_SHIPPED_BYTES // limits.MB:,} MB. Use a smaller model, or the local engine."
+        )
+    name = f"ghostspark-{uuid.uuid4().hex}.pickle"
+    versions = {
+        module: sys.modules[module].__version__ for module in _VERSION_BOUND if module in pickler.packages
+    }
+    content = buffer.getvalue()
+    if len(content) <= _INLINE_BYTES:
+        return Parcel(name, versions, content)
+    if not is_connect(spark):
+        return Parcel(name, versions, spark.sparkContext.broadcast(content))
+    on_databricks = "DATABRICKS_RUNTIME_VERSION" in os.environ or "databricks.connect" in sys.modules
+    if on_databricks and len(content) <= _INLINE_BYTES_ON_DATABRICKS:
+        return Parcel(name, versions, content)
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, name).write_bytes(content)
+        spark.addArtifacts(str(Path(folder, name)), file=True)
+    return Parcel(name, versions, None)
+
+
+def is_connect(spark: Any) -> bool:
+    return ".connect." in type(spark).__module__

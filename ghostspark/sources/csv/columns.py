@@ -1,0 +1,228 @@
+"""Gives each column its name and type from the tally of all its cells, or says why it cannot."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+from typing import TYPE_CHECKING
+
+import pyarrow as pa
+
+from ghostspark.errors import GhostsparkError, quoted
+from ghostspark.sources.csv.cells import Conversion, Holds
+from ghostspark.sources.csv.layout import Layout
+from ghostspark.sources.csv.rows import Row, Seen, Tally
+from ghostspark.sources.names import counted, match_names
+
+if TYPE_CHECKING:
+    from ghostspark.sources.source import Source
+
+Found = dict[Holds, Seen]
+
+_OTHER = {".": ",", ",": "."}
+_MARK_NAME = {".": "point", ",": "comma"}
+_FRACTION = {".": Holds.POINT, ",": Holds.COMMA}
+_UNCLEAR = {".": Holds.POINT_OR_GROUP, ",": Holds.COMMA_OR_GROUP}
+_GROUPED = {".": Holds.GROUPED_BY_COMMA, ",": Holds.GROUPED_BY_POINT}
+_GAPS = (Holds.BLANK, Holds.LISTED, Holds.NA, Holds.NO_NUMBER)
+_INEXACT = (Holds.LONG_INTEGER, Holds.EXPONENT)
+_NUMBERS = (Holds.INTEGER, *_INEXACT, *_FRACTION.values(), *_UNCLEAR.values(), *_GROUPED.values())
+_WORDS = (Holds.WORD, Holds.WITH_UNIT, Holds.BOOLEAN)
+_ROW_NOTES = {
+    Row.BLANK: ("Skipped {}", "blank row"),
+    Row.HEADER_AGAIN: ("Skipped {} equal to the header", "row"),
+    Row.TOTAL: ("Kept {} that may be a total, which --where can leave out", "row"),
+    Row.MULTILINE: ("Read {} with a line break inside quotes", "row"),
+}
+
+
+@dataclass(frozen=True)
+class Columns:
+    schema: pa.Schema
+    conversions: dict[int, Conversion]
+    """By position in the file."""
+
+    def convert(self, cells: list[pa.Array]) -> list[pa.Array]:
+        return [conversion(cells[j]) for j, conversion in self.conversions.items()]
+
+
+class _Unclear(Exception):
+    """Why a column with numbers in it cannot be read as numbers."""
+
+
+def decide_columns(
+    layout: Layout, tally: Tally, source: Source, wanted: Sequence[str], text: Sequence[str]
+) -> tuple[Columns, list[str]]:
+    tally.raise_fault()
+    found: list[Found] = [{} for _ in layout.names]
+    for what, seen in tally.seen.items():
+        if isinstance(what, tuple):
+            found[what[0]][what[1]] = seen
+    notes = _row_notes(layout, tally)
+    names = _kept_names(layout, found, [*wanted, *text], notes)
+    judge = _Judge(source, _usual_mark(layout, [found[j] for j in names]), notes)
+    conversions = {
+        j: judge.column(name, found[j], needed=not wanted or name in wanted, is_category=name in text)
+        for j, name in names.items()
+    }
+    judge.note_repairs()
+    return Columns(pa.schema([(names[j], c.type) for j, c in conversions.items()]), conversions), notes
+
+
+def _row_notes(layout: Layout, tally: Tally) -> list[str]:
+    notes = []
+    if layout.title:
+        above = counted(layout.header_line - 1, "line")
+        notes.append(
+            f"Took line {layout.header_line} as the header and skipped {above} "
+            f"above it, starting with {layout.title!r}. Set --header-row if that is wrong."
+        )
+    for row, (sentence, noun) in _ROW_NOTES.items():
+        if seen := tally.seen.get(row):
+            notes.append(f"{sentence.format(counted(seen.count, noun))} (first: {seen.place}).")
+    return notes
+
+
+def _kept_names(
+    layout: Layout, found: list[Found], wanted: Sequence[str], notes: list[str]
+) -> dict[int, str]:
+    # pandas' name for such a column, which a model fitted on the same file would ask for.
+    names = {j: name if name.strip() else f"Unnamed: {j}" for j, name in enumerate(layout.names)}
+    unnamed = [j for j, name in names.items() if name == f"Unnamed: {j}" and name not in wanted]
+    empty = [j for j in unnamed if found[j].keys() <= {Holds.BLANK, Holds.PADDED}]
+    if empty:
+        notes.append(f"Skipped {counted(len(empty), 'column')} with no name and no values.")
+    for j in unnamed:
+        if j in empty:
+            del names[j]
+        elif len(names) > 1 and set(range(j)) <= set(empty):
+            notes.append(f"Skipped column {j + 1}, which has no name, as a row index.")
+            del names[j]
+        else:
+            notes.append(f"Column {j + 1} has no name; it is called {names[j]!r}.")
+    return dict(zip(names, match_names(list(names.values()), wanted, notes, strip=True)))
+
+
+def _total(found: Found, classes: Iterable[Holds]) -> Seen | None:
+    present = [found[holds] for holds in classes if holds in found]
+    return reduce(add, present) if present else None
+
+
+def _proof(found: Found, mark: str) -> Seen | None:
+    """The cells that can only be read with `mark` as the decimal mark."""
+    return _total(found, (_FRACTION[mark], _GROUPED[mark]))
+
+
+def _usual_mark(layout: Layout, columns: list[Found]) -> str | None:
+    """The decimal mark of the file as a whole, when it has just one."""
+    numeric = [found for found in columns if not _total(found, _WORDS)]
+    marks = [mark for mark in _OTHER if any(_proof(found, mark) for found in numeric)]
+    if len(marks) == 1:
+        return marks[0]
+    return "." if layout.delimiter == "," else None
+
+
+class _Judge:
+    def __init__(self, source: Source, usual_mark: str | None, notes: list[str]) -> None:
+        self.na_values, self.usual_mark, self.notes = source.na_values, usual_mark, notes
+        self.given_mark = source.decimal or _OTHER.get(source.thousands or "")
+        self.given_thousands = source.thousands
+        self.repairs: dict[tuple[str, str], dict[str, Seen]] = {}
+
+    def column(self, name: str, found: Found, needed: bool, is_category: bool) -> Conversion:
+        numbers, words = _total(found, _NUMBERS), _total(found, _WORDS)
+        if words and not numbers and not _total(found, (Holds.WORD, Holds.WITH_UNIT)):
+            return self._typed(name, found, pa.bool_())
+        try:
+            if words is None:
+                return self._numeric(name, found)
+            self._check_words(name, found, numbers, words)
+        except _Unclear as unclear:
+            if needed and not is_category:
+                raise GhostsparkError(str(unclear)) from None
+        if (lost := _total(found, (*_NUMBERS, Holds.WITH_UNIT))) and not is_category:
+            self._repaired("Kept {} with a number as text, like the rest of the column", name, lost)
+        return self._text(name, found)
+
+    def note_repairs(self) -> None:
+        """One note for each kind of repair, however many columns needed it."""
+        for (sentence, remedy), columns in self.repairs.items():
+            seen = reduce(add, columns.values())
+            what = sentence.format(counted(seen.count, "cell"))
+            each = ", ".join(f"{name!r} ({one.count:,})" for name, one in list(columns.items())[:8])
+            more = f" and {len(columns) - 8:,} more" if len(columns) > 8 else ""
+            where = f"{each}{more}" if len(columns) > 1 else quoted(columns)
+            self.notes.append(f"{what}, in {where} (first: {seen.value!r} in {seen.place}). {remedy}".strip())
+
+    def _repaired(self, sentence: str, name: str, seen: Seen | None, remedy: str = "") -> None:
+        if seen:
+            self.repairs.setdefault((sentence, remedy), {})[name] = seen
+
+    def _check_words(self, name: str, found: Found, numbers: Seen | None, words: Seen) -> None:
+        amounts = _total(found, (*_NUMBERS, Holds.WITH_UNIT))
+        others = _total(found, (Holds.WORD, Holds.BOOLEAN))
+        if amounts is None or (others and others.count > amounts.count):
+            return
+        among = f"has {counted(numbers.count, 'number')} and " if numbers else "has "
+        raise _Unclear(
+            f"{words.place}: {words.value!r} in column {name!r} is not a plain number (the column {among}"
+            f"{counted(words.count, 'such cell')}). Mend it, list it in --na-values if it means missing, "
+            "or name the column in --categorical."
+        )
+
+    def _numeric(self, name: str, found: Found) -> Conversion:
+        mark = self._mark(name, found)
+        grouped = _total(found, (_GROUPED[mark], _UNCLEAR[_OTHER[mark]]))
+        if not self.given_thousands:
+            self._repaired(
+                f"Read the {_MARK_NAME[_OTHER[mark]]} as a thousands separator in {{}}", name, grouped
+            )
+        self._repaired(
+            "Rounded {} with a whole number too long for 64 bits", name, found.get(Holds.LONG_INTEGER)
+        )
+        is_whole = Holds.INTEGER in found and not _total(found, set(_NUMBERS) - {Holds.INTEGER})
+        return self._typed(name, found, pa.int64() if is_whole else pa.float64(), mark, bool(grouped))
+
+    def _mark(self, name: str, found: Found) -> str:
+        proofs = {mark: seen for mark in _OTHER if (seen := _proof(found, mark))}
+        if self.given_mark:
+            if odd := proofs.get(_OTHER[self.given_mark]):
+                raise _Unclear(
+                    f"{odd.place}: {odd.value!r} in column {name!r} is not a number with a decimal "
+                    f"{_MARK_NAME[self.given_mark]}. Mend it, or change --decimal and --thousands."
+                )
+            return self.given_mark
+        if len(proofs) == 2:
+            odd, usual = sorted(proofs.values(), key=lambda seen: (seen.count, -seen.line))
+            raise _Unclear(
+                f"{odd.place}: {odd.value!r} in column {name!r} has another decimal mark than "
+                f"{usual.value!r} on line {usual.line}. Write the whole column with one mark."
+            )
+        mark = next(iter(proofs), self.usual_mark)
+        # Only the column itself can show that a separator groups thousands: a wrong guess is 1,000 times off.
+        doubtful = [_UNCLEAR[other] for other in _OTHER if other != mark]
+        if (odd := _total(found, doubtful)) and not (mark and _GROUPED[mark] in found):
+            sign = "." if "." in odd.value else ","
+            raise _Unclear(
+                f"{odd.place}: the {_MARK_NAME[sign]} of {odd.value!r} in column {name!r} may mark "
+                f"decimals or thousands. Pass --decimal '{sign}' or --thousands '{sign}'."
+            )
+        return mark or "."
+
+    def _typed(
+        self, name: str, found: Found, kind: pa.DataType, mark: str = ".", grouped: bool = False
+    ) -> Conversion:
+        self._repaired("Read {} as missing", name, _total(found, _GAPS[1:]))
+        return Conversion(kind, self.na_values, mark, grouped, has_gaps=bool(_total(found, _GAPS)))
+
+    def _text(self, name: str, found: Found) -> Conversion:
+        self._repaired("Read {} as missing", name, found.get(Holds.LISTED))
+        self._repaired("Trimmed the spaces around {} of text", name, found.get(Holds.PADDED))
+        if self.na_values is None:
+            keep = "To keep such words, pass --na-values with the real spellings, or ''."
+            self._repaired("Read {} of text as missing", name, found.get(Holds.NA), keep)
+            drop = "List such words in --na-values if they do."
+            self._repaired("Kept as text {} that may mean missing", name, found.get(Holds.NO_NUMBER), drop)
+        return Conversion(pa.string(), self.na_values)

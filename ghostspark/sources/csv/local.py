@@ -1,0 +1,44 @@
+"""Reads CSV files in this process."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import pyarrow as pa
+
+from ghostspark.sources.csv.columns import decide_columns
+from ghostspark.sources.csv.decoding import detect_encoding, read_lines
+from ghostspark.sources.csv.layout import find_layout
+from ghostspark.sources.csv.rows import RowReader, Tally
+
+if TYPE_CHECKING:
+    from ghostspark.sources.disk import Disk
+    from ghostspark.sources.files import Files
+    from ghostspark.sources.source import Source
+
+
+def read_csv(
+    disk: Disk, files: Files, source: Source, wanted: Sequence[str], text: Sequence[str]
+) -> tuple[pa.Table, list[str]]:
+    encoding = detect_encoding(files.head, source.encoding)
+    with disk.open(files.first) as file:
+        layout = find_layout(read_lines(file, encoding), files.label(files.first), encoding, source, wanted)
+    tally, batches = Tally(), []
+    for path in files.paths:
+        reader = RowReader(layout, files.label(path))
+        with disk.open(path) as file:
+            for cells, numbers in reader.batches(read_lines(file, encoding)):
+                reader.count(cells, numbers, source.na_values)
+                batches.append((path, cells))
+        reader.tally.raise_fault()
+        tally.absorb(reader.tally)
+    columns, notes = decide_columns(layout, tally, source, wanted, text)
+    tables = []
+    # Taken off the list one by one, so that the text and the numbers are not both held in full.
+    batches.reverse()
+    while batches:
+        path, cells = batches.pop()
+        tables.append(files.partitions.added(pa.table(columns.convert(cells), schema=columns.schema), path))
+    empty = files.partitions.added(columns.schema.empty_table(), files.first)
+    return pa.concat_tables(tables or [empty]), notes

@@ -1,0 +1,182 @@
+"""Splits a run of lines into cells, and keeps a mergeable tally of what it met."""
+
+from __future__ import annotations
+
+import csv
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
+
+import numpy as np
+import pyarrow as pa
+
+from ghostspark.errors import GhostsparkError, quoted
+from ghostspark.sources.csv.cells import Holds, sort_cells
+from ghostspark.sources.csv.decoding import undecodable, without_mark
+from ghostspark.sources.csv.layout import Layout
+from ghostspark.sources.names import counted, folded
+
+_BATCH_CELLS = 400_000
+_BATCH_CHARACTERS = 32 << 20
+_CELL_CHARACTERS = 16 << 20
+_TOTALS = frozenset(("Total", "TOTAL", "total", "Totals", "Subtotal", "Grand Total", "Sum"))
+_BLANK = " \t\xa0\x1a"
+_LAYOUT_FLAGS = "Mend the line, or set --delimiter or --header-row if the file was misread."
+
+
+class Row(Enum):
+    BLANK = auto()
+    HEADER_AGAIN = auto()
+    TOTAL = auto()
+    MULTILINE = auto()
+    FAULT = auto()
+
+
+@dataclass(frozen=True)
+class Seen:
+    """How often something occurs, and its first occurrence."""
+
+    count: int
+    file: str
+    line: int
+    value: str = ""
+
+    @property
+    def place(self) -> str:
+        return f"{self.file}, line {self.line}"
+
+    def __add__(self, other: Seen) -> Seen:
+        first = min(self, other, key=lambda seen: (seen.file, seen.line))
+        return replace(first, count=self.count + other.count)
+
+
+@dataclass
+class Tally:
+    lines: int = 0
+    seen: dict[Row | tuple[int, Holds], Seen] = field(default_factory=dict)
+
+    def add(self, what: Row | tuple[int, Holds], seen: Seen) -> None:
+        self.seen[what] = self.seen[what] + seen if what in self.seen else seen
+
+    def absorb(self, other: Tally, lines_before: int = 0) -> None:
+        for what, seen in other.seen.items():
+            self.add(what, replace(seen, line=seen.line + lines_before))
+
+    def raise_fault(self) -> None:
+        if fault := self.seen.get(Row.FAULT):
+            raise GhostsparkError(f"{fault.place}: {fault.value}")
+
+
+class _Fault(Exception):
+    pass
+
+
+class RowReader:
+    """Reads one run of lines: a whole file, or a part of it that starts at a line.
+
+    A malformed line ends the run and goes into the tally, as only the caller knows where the run began.
+    """
+
+    def __init__(self, layout: Layout, file: str, from_top: bool = True) -> None:
+        self.layout, self.file, self.from_top = layout, file, from_top
+        self.tally = Tally()
+        self._characters = 0
+        self._exhausted = False
+
+    def batches(self, lines: Iterable[str]) -> Iterator[tuple[list[pa.Array], list[int]]]:
+        """The cells of each column, and the line of each row."""
+        cells: list[str] = []
+        numbers: list[int] = []
+        for number, row in self._rows(lines):
+            cells += row
+            numbers.append(number)
+            if len(cells) >= _BATCH_CELLS or self._characters >= _BATCH_CHARACTERS:
+                yield self._columns(cells), numbers
+                cells, numbers, self._characters = [], [], 0
+        if numbers:
+            yield self._columns(cells), numbers
+
+    def count(self, columns: list[pa.Array], numbers: list[int], na_values: tuple[str, ...] | None) -> None:
+        for j, cells in enumerate(columns):
+            for holds, rows in sort_cells(cells, na_values):
+                value = cells[int(rows[0])].as_py()[:60]
+                value = value if holds is Holds.PADDED else value.strip()
+                self.tally.add((j, holds), Seen(len(rows), self.file, numbers[rows[0]], value))
+
+    def _columns(self, cells: list[str]) -> list[pa.Array]:
+        flat, width = pa.array(cells, pa.string()), len(self.layout.names)
+        return [flat.take(np.arange(j, len(flat), width)) for j in range(width)]
+
+    def _rows(self, lines: Iterable[str]) -> Iterator[tuple[int, list[str]]]:
+        layout, tally, width = self.layout, self.tally, len(self.layout.names)
+        csv.field_size_limit(max(csv.field_size_limit(), _CELL_CHARACTERS))
+        # Strict, so that a stray quote stops the read instead of swallowing the rows below it.
+        reader = csv.reader(
+            self._checked(lines), delimiter=layout.delimiter, skipinitialspace=layout.padded, strict=True
+        )
+        header = list(layout.header)
+        awaits_header = self.from_top
+        number = layout.header_line if self.from_top else 1
+        try:
+            for row in reader:
+                if awaits_header:
+                    self._check_header(row)
+                    awaits_header = False
+                elif not (row and row[0].strip(_BLANK)) and not "".join(row).strip(_BLANK):
+                    tally.add(Row.BLANK, Seen(1, self.file, number))
+                elif row == header:
+                    tally.add(Row.HEADER_AGAIN, Seen(1, self.file, number))
+                else:
+                    if row[0] in _TOTALS:
+                        tally.add(Row.TOTAL, Seen(1, self.file, number))
+                    yield number, row if len(row) == width else self._trimmed(row)
+                if tally.lines > number and row != header:
+                    tally.add(Row.MULTILINE, Seen(1, self.file, number))
+                number = tally.lines + 1
+            if awaits_header and tally.lines:
+                self._check_header([])
+        except _Fault as fault:
+            tally.add(Row.FAULT, Seen(1, self.file, number, str(fault)))
+        except UnicodeError:
+            problem = f"the text from here on is not {layout.encoding.upper()}. Check --encoding."
+            tally.add(Row.FAULT, Seen(1, self.file, number, problem))
+        except csv.Error as error:
+            if self._exhausted or tally.lines > number:
+                tally.add(Row.MULTILINE, Seen(1, self.file, number))
+            problem = f"a cell is malformed ({error}). A quoted cell must end at its closing quote, "
+            tally.add(
+                Row.FAULT, Seen(1, self.file, number, f'{problem}and "" stands for a quote. {_LAYOUT_FLAGS}')
+            )
+
+    def _checked(self, lines: Iterable[str]) -> Iterator[str]:
+        tally, encoding = self.tally, self.layout.encoding
+        title_lines = self.layout.header_line - 1 if self.from_top else 0
+        for line in lines:
+            tally.lines += 1
+            if tally.lines <= title_lines:
+                continue
+            if not line.isascii():
+                line = without_mark(line, encoding)
+                if problem := undecodable(line, encoding):
+                    raise _Fault(problem)
+            self._characters += len(line)
+            yield line
+        self._exhausted = True
+
+    def _check_header(self, row: list[str]) -> None:
+        if list(map(folded, row)) != list(map(folded, self.layout.header)):
+            raise _Fault(
+                f"the header is {quoted(row) or 'missing'}, but the first file's is "
+                f"{quoted(self.layout.header)}. Give all files the same columns in the same order, "
+                "or pick some with a glob in --data."
+            )
+
+    def _trimmed(self, row: list[str]) -> list[str]:
+        width = len(self.layout.names)
+        if width < len(row) <= self.layout.width and not "".join(row[width:]).strip():
+            return row[:width]
+        shown = self.layout.delimiter.join(row)
+        raise _Fault(
+            f"{shown[:60] + '...' * (len(shown) > 60)!r} has {counted(len(row), 'cell')}, "
+            f"but the header on line {self.layout.header_line} has {width}. {_LAYOUT_FLAGS}"
+        )

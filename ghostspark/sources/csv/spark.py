@@ -1,0 +1,183 @@
+"""Reads CSV files on Spark's executors.
+
+Spark's own CSV reader skips the check for ragged rows when columns are pruned, and knows no line numbers,
+titles or NA spellings. So Spark only cuts the files into lines, and its tasks run the local engine's parser.
+"""
+
+from __future__ import annotations
+
+import io
+import pickle
+import zlib
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, groupby, islice
+from operator import itemgetter
+from typing import TYPE_CHECKING, Any, NamedTuple
+from urllib.parse import unquote
+
+import pyarrow as pa
+
+from ghostspark.errors import GhostsparkError
+from ghostspark.sources.cluster import first_lines, literal_path
+from ghostspark.sources.csv.columns import Columns, decide_columns
+from ghostspark.sources.csv.decoding import decode_lines, detect_encoding, read_lines, splits_as_ascii
+from ghostspark.sources.csv.layout import Layout, find_layout, sample_size
+from ghostspark.sources.csv.rows import Row, RowReader, Tally
+from ghostspark.sources.files import Files, Partitions, decompressed, label
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
+    from ghostspark.sources.source import Source
+
+MAX_WHOLE_FILE_BYTES = 256 << 20
+
+
+class _Block(NamedTuple):
+    """The lines of a file from byte `start`, as far as one task reads."""
+
+    path: str
+    start: int
+    lines: Iterator[str]
+
+
+@dataclass(frozen=True)
+class _Text:
+    """A frame of (path, start, bytes). The bytes are a line, or a whole file in UTF-16 or UTF-32."""
+
+    frame: DataFrame
+    encoding: str
+
+    def map(self, task: Callable[[Iterator[_Block]], Iterator[Any]], schema: Any) -> DataFrame:
+        encoding = self.encoding
+        return self.frame.mapInArrow(lambda batches: task(_blocks(batches, encoding)), schema)
+
+    def collect(self, task: Callable[[Iterator[_Block]], list[Any]]) -> list[Any]:
+        def packed(blocks: Iterator[_Block]) -> Iterator[pa.RecordBatch]:
+            yield pa.RecordBatch.from_pydict({"value": [zlib.compress(pickle.dumps(task(blocks)))]})
+
+        rows = self.map(packed, "value binary").collect()
+        return [item for row in rows for item in pickle.loads(zlib.decompress(row[0]))]
+
+    def file_by_file(self) -> _Text:
+        """Each file as one block, so that no cut falls inside a quoted cell."""
+        ordered = (
+            self.frame.selectExpr("*", "monotonically_increasing_id() AS position")
+            .repartition("path")
+            .sortWithinPartitions("path", "start", "position")
+        )
+        return _Text(ordered.selectExpr("path", "0L AS start", "bytes"), self.encoding)
+
+
+def read_csv(
+    spark: SparkSession, files: Files, source: Source, wanted: Sequence[str], text: Sequence[str]
+) -> tuple[DataFrame, list[str]]:
+    encoding = detect_encoding(files.head, source.encoding)
+    count = sample_size(source)
+    if splits_as_ascii(encoding):
+        content = _lines(spark, files.location, encoding)
+        head = list(decode_lines(first_lines(spark, files.first, count), encoding))
+    else:
+        content = _whole_files(spark, files.location, encoding)
+        first = _whole_files(spark, literal_path(files.first), encoding)
+        (head,) = first.collect(lambda blocks: [_head(block, count) for block in blocks])
+    layout = find_layout(head, files.label(files.first), encoding, source, wanted)
+
+    tally, was_cut = _tally(content, layout, files.root, source.na_values)
+    if Row.MULTILINE in tally.seen and splits_as_ascii(encoding):
+        # Even if this pass saw no cut: Spark may cut elsewhere once executors have come or gone.
+        content = content.file_by_file()
+        if was_cut:
+            tally, _ = _tally(content, layout, files.root, source.na_values)
+    columns, notes = decide_columns(layout, tally, source, wanted, text)
+    return _typed(content, layout, columns, files.root, files.partitions), notes
+
+
+def _lines(spark: SparkSession, location: str, encoding: str) -> _Text:
+    lines = spark.read.option("recursiveFileLookup", True).text(location)
+    # Spark does not validate a line, so the cast gives back its bytes in any code page.
+    chosen = ("_metadata.file_path AS path", "_metadata.file_block_start AS start", "binary(value) AS bytes")
+    return _Text(lines.selectExpr(*chosen), encoding)
+
+
+def _whole_files(spark: SparkSession, location: str, encoding: str) -> _Text:
+    files = spark.read.format("binaryFile").option("recursiveFileLookup", True).load(location)
+    if large := files.where(f"length > {MAX_WHOLE_FILE_BYTES}").select("path", "length").head():
+        raise GhostsparkError(
+            f"{large['path']} has {large['length'] >> 20:,} MB of {encoding.upper()}, which Spark "
+            f"cannot split; the limit is {MAX_WHOLE_FILE_BYTES >> 20} MB a file. "
+            "Save it as UTF-8, or use --engine local."
+        )
+    return _Text(files.selectExpr("_metadata.file_path AS path", "0L AS start", "content AS bytes"), encoding)
+
+
+def _blocks(batches: Iterable[pa.RecordBatch], encoding: str) -> Iterator[_Block]:
+    rows = chain.from_iterable(
+        zip(*(column.to_numpy(False).tolist() for column in b.columns)) for b in batches
+    )
+    for (uri, start), group in groupby(rows, itemgetter(0, 1)):
+        path, pieces = unquote(uri), map(itemgetter(2), group)
+        if splits_as_ascii(encoding):
+            yield _Block(path, start, decode_lines(pieces, encoding))
+        else:
+            yield _Block(path, start, read_lines(decompressed(io.BytesIO(next(pieces)), path), encoding))
+
+
+def _head(block: _Block, count: int) -> list[str]:
+    try:
+        return list(islice(block.lines, count))
+    except UnicodeError:
+        raise GhostsparkError(f"{block.path} is not valid UTF-16 or UTF-32. Check --encoding.") from None
+
+
+def _tally(
+    content: _Text, layout: Layout, root: str, na_values: tuple[str, ...] | None
+) -> tuple[Tally, bool]:
+    """The tally of all files, and whether Spark cut any of them."""
+
+    def count(blocks: Iterator[_Block]) -> list[tuple[str, int, Tally]]:
+        tops = Tally()
+        tallies = [("", 0, tops)]
+        for block in blocks:
+            reader = RowReader(layout, label(block.path, root), from_top=block.start == 0)
+            for cells, numbers in reader.batches(block.lines):
+                reader.count(cells, numbers, na_values)
+            if block.start == 0:
+                # Its line numbers are final, so many small files cost the driver one tally.
+                tops.absorb(reader.tally)
+                reader.tally.seen.clear()
+            tallies.append((block.path, block.start, reader.tally))
+        return tallies
+
+    blocks = sorted(content.collect(count), key=itemgetter(0, 1))
+    total, lines_before = Tally(), Counter[str]()
+    for path, _, tally in blocks:
+        total.absorb(tally, lines_before[path])
+        lines_before[path] += tally.lines
+    return total, any(start for _, start, _ in blocks)
+
+
+def _typed(content: _Text, layout: Layout, columns: Columns, root: str, partitions: Partitions) -> DataFrame:
+    from pyspark.sql.pandas.types import from_arrow_schema
+
+    def convert(block: _Block) -> Iterator[pa.RecordBatch]:
+        reader = RowReader(layout, label(block.path, root), from_top=block.start == 0)
+        changed = GhostsparkError(
+            f"{block.path} changed while it was read. Run again on a file that stays put."
+        )
+        for cells, _ in reader.batches(block.lines):
+            try:
+                table = pa.table(columns.convert(cells), schema=columns.schema)
+            except pa.ArrowInvalid:
+                raise changed from None
+            yield from partitions.added(table, block.path).rename_columns(plain.names).to_batches()
+        if Row.FAULT in reader.tally.seen:
+            raise changed
+
+    schema = partitions.schema_with(columns.schema)
+    # Spark resolves the output of mapInArrow by name, and trips over dots and backticks.
+    plain = pa.schema([(f"c{j}", kind) for j, kind in enumerate(schema.types)])
+    typed = content.map(lambda blocks: chain.from_iterable(map(convert, blocks)), from_arrow_schema(plain))
+    return typed.toDF(*schema.names)

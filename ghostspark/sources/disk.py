@@ -1,0 +1,79 @@
+"""Lists and opens files from this process, on any file system that fsspec knows."""
+
+import os
+import posixpath
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO
+
+import fsspec
+import pyarrow as pa
+
+from ghostspark.errors import GhostsparkError, first_line, suggestion
+from ghostspark.sources.files import decompressed, is_glob, is_hidden, may_be_table, shown
+
+
+def not_found(location: str, on_spark: bool) -> GhostsparkError:
+    folder, name = os.path.split(location.rstrip("/"))
+    close = suggestion(name, os.listdir(folder or ".")) if os.path.isdir(folder or ".") else ""
+    remedy = "Check --data."
+    if may_be_table(location) and not on_spark:
+        remedy = "If it is a catalog table, pass --engine spark."
+    kinds = "file, folder or table" if on_spark and may_be_table(location) else "file or folder"
+    return GhostsparkError(f"Found no {kinds} at {shown(location)!r}.{close} {remedy}")
+
+
+class Disk:
+    def __init__(self, location: str) -> None:
+        self.location = location
+        try:
+            self.system, self.path = fsspec.core.url_to_fs(location)
+        except (ImportError, ValueError, OSError) as error:
+            raise GhostsparkError(
+                f"The local engine cannot open {shown(location)!r} ({first_line(error)}). "
+                "Install fsspec's package for that file system, or pass --engine spark."
+            ) from None
+
+    def list_files(self) -> list[str]:
+        with self._explained(self.location):
+            if self.system.exists(self.path):
+                roots = [self.path.rstrip("/")]
+            elif not (is_glob(self.path) and (roots := self.system.glob(self.path))):
+                raise not_found(self.location, on_spark=False)
+            else:
+                roots = [root for root in roots if not is_hidden(posixpath.basename(root))]
+            found = {path: root for root in roots for path in self.system.find(root)}
+        return [path for path, root in found.items() if not any(map(is_hidden, path[len(root) :].split("/")))]
+
+    def delta_root(self) -> str | None:
+        """The Delta table that the location is, or lies in."""
+        path = self.path.rstrip("/")
+        with self._explained(self.location):
+            # A file, its partition folders and a glob can all lie between the location and the table.
+            for depth in range(path.count("/") + 1):
+                if self.system.exists(f"{path}/_delta_log"):
+                    return path
+                if depth and "=" not in posixpath.basename(path) and not is_glob(path):
+                    break
+                path = posixpath.dirname(path)
+        return None
+
+    def peek(self, path: str) -> bytes:
+        with self.open(path) as file:
+            return file.read(4096)
+
+    @contextmanager
+    def open(self, path: str) -> Iterator[IO[bytes]]:
+        with self._explained(path), self.system.open(path, "rb") as file:
+            yield decompressed(file, path)
+
+    @contextmanager
+    def _explained(self, path: str) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, EOFError, zlib.error, pa.ArrowException) as error:
+            raise GhostsparkError(
+                f"Cannot read {shown(path)} ({first_line(error)}). "
+                "Check that it is complete, that you may read it, and that --format fits it."
+            ) from None

@@ -1,0 +1,84 @@
+"""Reads a source into pandas, with no Spark."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ghostspark.errors import GhostsparkError, first_line, quoted
+from ghostspark.sources import jsonl
+from ghostspark.sources.csv.local import read_csv
+from ghostspark.sources.disk import Disk
+from ghostspark.sources.files import Files, shown
+from ghostspark.sources.names import PANDAS_INDEX, has_stray_index, match_names
+from ghostspark.sources.where import filtered
+
+if TYPE_CHECKING:
+    from ghostspark.sources.source import Source
+
+
+def read(source: Source, wanted: Sequence[str], text: Sequence[str]) -> tuple[pd.DataFrame, list[str]]:
+    if source.location is None or source.format == "table":
+        what = "--query" if source.location is None else "A catalog table"
+        raise GhostsparkError(f"{what} needs Spark. Pass --engine spark.")
+    disk = Disk(source.location)
+    root = disk.delta_root()
+    if root or source.format == "delta":
+        raise GhostsparkError(
+            f"{shown(root or source.location)} is a Delta table, whose folder also holds deleted rows. "
+            "Read it with --engine spark, in a session that has Delta."
+        )
+    files = Files.of(source.location, disk.list_files(), source.format, disk.peek)
+    source.check_fits(files.format)
+    notes: list[str] = []
+    if files.format == "csv":
+        table, notes = read_csv(disk, files, source, wanted, text)
+    elif files.format == "json":
+        table = jsonl.read_locally(disk, files, wanted, text, notes)
+    else:
+        table = _columnar(disk, files, notes)
+    if has_stray_index(table.column_names, wanted, notes):
+        table = table.drop_columns([PANDAS_INDEX])
+    table = table.rename_columns(match_names(table.column_names, [*wanted, *text], notes))
+    return _to_pandas(filtered(table, source.where) if source.where else table), notes
+
+
+def _columnar(disk: Disk, files: Files, notes: list[str]) -> pa.Table:
+    tables = []
+    for path in files.paths:
+        with disk.open(path) as file:
+            if files.format == "orc":
+                from pyarrow import orc
+
+                table = orc.ORCFile(file).read()
+            else:
+                table = pq.ParquetFile(file).read()
+        tables.append(files.partitions.added(table, path))
+    names = [set(table.column_names) for table in tables]
+    if patchy := sorted(set.union(*names) - set.intersection(*names)):
+        notes.append(f"Some files lack {quoted(patchy)}; their rows have missing values there.")
+    try:
+        return pa.concat_tables(tables, promote_options="permissive")
+    except pa.ArrowException as error:
+        raise GhostsparkError(
+            f"The files of {shown(files.location)!r} disagree on a column's type ({first_line(error)}). "
+            "Write them with one schema, or pick some with a glob in --data."
+        ) from None
+
+
+def _to_pandas(table: pa.Table) -> pd.DataFrame:
+    """Integers and booleans with gaps keep their kind, as they do on Spark."""
+    frame = table.replace_schema_metadata().to_pandas()
+    for name, column in zip(table.column_names, table.columns):
+        if column.null_count and (pa.types.is_integer(column.type) or pa.types.is_boolean(column.type)):
+            nullable = (
+                "boolean"
+                if pa.types.is_boolean(column.type)
+                else str(column.type).title().replace("Ui", "UI")
+            )
+            frame[name] = pd.api.types.pandas_dtype(nullable).__from_arrow__(column)
+    return frame

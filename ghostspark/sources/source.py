@@ -1,0 +1,89 @@
+"""Reads the test table from wherever it is kept, for either engine."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+from ghostspark.errors import GhostsparkError, suggestion
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+FORMATS = ("parquet", "csv", "orc", "json", "delta", "table")
+_CSV_SETTINGS = ("delimiter", "decimal", "thousands", "encoding", "header_row", "na_values")
+_THOUSANDS = (",", ".", " ", "'", "’", "\u00a0", "\u202f")
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where a table is and how to read it. What is left None is detected."""
+
+    location: str | None = None
+    """A file, folder, glob, URI or catalog table."""
+    query: str | None = None
+    """SQL to run instead, on the Spark engine."""
+    format: str | None = None
+    where: str | None = None
+    """A SQL condition that rows must meet."""
+    delimiter: str | None = None
+    decimal: str | None = None
+    thousands: str | None = None
+    encoding: str | None = None
+    header_row: int | None = None
+    """The header's line, counted from 1."""
+    na_values: tuple[str, ...] | None = None
+
+    def check(self) -> None:
+        """Refuse settings that are wrong whatever the data. Needs no Spark and reads nothing."""
+        if bool(self.location) == bool(self.query):
+            raise GhostsparkError("Give either --data, a file, folder or table, or --query, a SQL query.")
+        if self.format is not None and self.format not in FORMATS:
+            raise GhostsparkError(
+                f"--format {self.format!r} is not one of {', '.join(FORMATS)}."
+                + suggestion(self.format, FORMATS)
+            )
+        if self.query and self.format:
+            raise GhostsparkError("--format describes --data, not --query. Leave it out.")
+        if self.query or self.format:
+            self.check_fits(self.format or "query")
+        if self.decimal not in (None, ".", ","):
+            raise GhostsparkError(f"--decimal must be '.' or ',', not {self.decimal!r}.")
+        if self.thousands is not None and (
+            self.thousands not in _THOUSANDS or self.thousands == self.decimal
+        ):
+            raise GhostsparkError(
+                f"--thousands must be a comma, point, space or apostrophe, and differ from --decimal; "
+                f"not {self.thousands!r}."
+            )
+        if self.header_row is not None and self.header_row < 1:
+            raise GhostsparkError(f"--header-row counts lines from 1, so it cannot be {self.header_row}.")
+
+    def check_fits(self, format: str) -> None:
+        given = [f"--{name.replace('_', '-')}" for name in _CSV_SETTINGS if getattr(self, name) is not None]
+        if given and format != "csv":
+            raise GhostsparkError(
+                f"Only CSV takes {', '.join(given)}, and this source is {format}. Leave that out."
+            )
+
+
+def read_table(
+    source: Source, spark: SparkSession | None, wanted: Sequence[str] = (), text: Sequence[str] = ()
+) -> tuple[Any, list[str]]:
+    """The table, and notes for the user on what was renamed, skipped or read as missing.
+
+    The table is a Spark DataFrame, or a pandas one when `spark` is None. A header that differs from one
+    of `wanted` only by case or spaces is renamed to it, and only those columns (all, when there are none)
+    can fail the read by mixing numbers and words. The columns in `text` are categories, and may mix them.
+    """
+    source.check()
+    source = replace(source, location=os.path.expanduser(source.location) if source.location else None)
+    if spark is None:
+        from ghostspark.sources import local
+
+        return local.read(source, wanted, text)
+    from ghostspark.sources import spark as on_spark
+
+    return on_spark.read(source, spark, wanted, text)

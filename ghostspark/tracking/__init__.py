@@ -1,0 +1,1 @@
+"""MLflow: finding the store, logging a result, and fetching one back."""

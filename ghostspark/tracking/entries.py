@@ -1,0 +1,80 @@
+"""A result as MLflow's parameters and metrics, under keys that every store accepts."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+from ghostspark.result import Result
+from ghostspark.system.redaction import redact
+
+# The run may be the user's, with an `alpha` and a `seed` of its own.
+PREFIX = "ghostspark."
+_PROVENANCE = ("data_source", "model_source", "run_key", "engine", "model", "response")
+_VALUE_BYTES = 500  # The shortest limit of any server.
+_NAME_BYTES = 160
+_SUFFIXED = re.compile(r".*-[0-9a-f]{12}")
+
+
+def parameters(result: Result) -> dict[str, str]:
+    given = {
+        "method": [result.method, *result.others],
+        **result.settings,
+        **{name: result.provenance[name] for name in _PROVENANCE if result.provenance.get(name)},
+        "scorer_used": result.scorer,
+    }
+    return {PREFIX + name: as_value(value) for name, value in given.items()}
+
+
+def metrics(result: Result) -> dict[str, float]:
+    values = {
+        "n_rows": result.n_rows,
+        "mspe": result.mspe,
+        "total_relevance": result.table["relevance"].sum(),
+    }
+    logged = {PREFIX + name: float(value) for name, value in values.items() if value is not None}
+    keys = metric_keys(result.matrix.index)
+    for prefix, each in {
+        "": result,
+        **{f"{method}_": other for method, other in result.others.items()},
+    }.items():
+        logged |= {
+            f"{prefix}relevance/{keys[name]}": float(value) for name, value in each.table["relevance"].items()
+        }
+    return logged
+
+
+def metric_keys(names: Iterable[str]) -> dict[str, str]:
+    """Each name itself where that is valid and distinct; else its valid part and a hash of the whole."""
+    names = list(names)
+    alike = Counter(map(_folded, names))
+    keys = {}
+    for name in names:
+        key = _cut(re.sub(r"[^\w. -]", "_", name), _NAME_BYTES).strip(". ")
+        if not key or key != name or alike[_folded(name)] > 1 or _SUFFIXED.fullmatch(name):
+            key += "-" + hashlib.sha256(name.encode(errors="backslashreplace")).hexdigest()[:12]
+        keys[name] = key
+    return keys
+
+
+def as_value(value: Any) -> str:
+    """The text of a parameter or tag. result.json holds the whole of a long one."""
+    if isinstance(value, list) and len(value) == 1:
+        value = value[0]
+    text = redact(value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str))
+    short = _cut(text, _VALUE_BYTES - 3)
+    return short if short == text else f"{short}..."
+
+
+def _folded(name: str) -> str:
+    """MySQL, and the file systems of macOS and Windows, do not tell case or accents apart."""
+    return "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c)).casefold()
+
+
+def _cut(text: str, size: int) -> str:
+    return text.encode(errors="replace")[:size].decode(errors="ignore")
