@@ -3,8 +3,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 export SPARK_LOCAL_IP := 127.0.0.1
 export MLFLOW_DISABLE_TELEMETRY := true
+export AWS_EC2_METADATA_DISABLED := true
 
-.PHONY: demo test test-oldest lint drill bench calibration
+.PHONY: demo test test-services test-release test-oldest lint drill bench calibration
 
 demo: .venv/with-spark
 	$(BIN)/ghostspark demo
@@ -12,16 +13,23 @@ demo: .venv/with-spark
 test: .venv/with-dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
+test-services: .venv/with-dev
+	$(BIN)/python -m pytest -n 2 -m service
+
+test-release: .venv/with-dev
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m release
+
 # The core tests on the versions of Databricks 15.4 LTS, which need Python 3.10 or 3.11.
-CORE := theory columns scorers spark
+CORE := test_analysis table/test_columns scoring/test_scorers engines/test_spark \
+	results/test_result_files system/test_redaction tracking/test_tracker
 test-oldest: .venv-oldest/installed
-	.venv-oldest/bin/python -m pytest -n 2 --dist loadfile -m 'not long and not drill' \
-		$(CORE:%=tests/test_%.py) tests/job/test_result_files.py tests/job/test_tracking.py
+	.venv-oldest/bin/python -m pytest -n 2 --dist loadfile -m 'not long and not drill' $(CORE:%=tests/%.py)
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
 
 drill: .venv/with-dev
 	$(BIN)/python -m pytest -m drill -rP

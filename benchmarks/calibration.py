@@ -72,7 +72,7 @@ def false_alarms(kind: str, pairs: int) -> float:
     results = [
         relevance(model, simulate.workload(rows, 20, seed)) for seed, rows in enumerate([1000, 4000] * pairs)
     ]
-    return float(np.mean([bool(compare(*pair).findings()) for pair in zip(results[::2], results[1::2])]))
+    return float(np.mean([bool(compare(*pair).changes()) for pair in zip(results[::2], results[1::2])]))
 
 
 def main() -> None:

@@ -16,7 +16,12 @@ from sklearn.neural_network import MLPRegressor
 
 from ghostspark import simulate
 
-os.environ.update(SPARK_LOCAL_IP="127.0.0.1", MLFLOW_DISABLE_TELEMETRY="true", PYSPARK_PYTHON=sys.executable)
+os.environ.update(
+    SPARK_LOCAL_IP="127.0.0.1",
+    MLFLOW_DISABLE_TELEMETRY="true",
+    AWS_EC2_METADATA_DISABLED="true",
+    PYSPARK_PYTHON=sys.executable,
+)
 
 BOOSTING = "histogram boosting"
 

@@ -16,9 +16,9 @@ from pyspark.sql import functions as F
 
 from benchmarks import harness
 from benchmarks.harness import BOOSTING, check_same, fitted, in_turn, residual_map, row, timed, write_table
-from ghostspark import relevance, simulate
-from ghostspark.analysis import Analysis
-from ghostspark.options import Options
+from ghostspark import analysis, relevance, simulate
+from ghostspark.engines.opening import is_spark_frame
+from ghostspark.options import check_options
 
 ROWS, GBT_ROWS = 2_000_000, 500_000
 FEATURES = [f"x{j + 1}" for j in range(50)]
@@ -81,7 +81,7 @@ def against_mllib(spark: Any, folder: str) -> None:
     model = fitted(BOOSTING)
     actions = (
         lambda: Correlation.corr(vectors, "features").collect(),
-        lambda: Analysis(model, table, Options()),
+        lambda: analysis.prepare(model, table, check_options()),
     )
     in_turn(*actions, rounds=1)
     theirs, ours = in_turn(*actions)
@@ -111,7 +111,8 @@ def against_transform(spark: Any, folder: str) -> None:
     job(None), job(0), relevance(model, table)
     theirs, means = timed(lambda: [job(j) for j in (None, *range(50))])
     (ours,) = in_turn(lambda: relevance(model, table))
-    effects = Analysis(model, table, Options()).effects()
+    effects = analysis.effects(analysis.prepare(model, table, check_options()))
+    assert is_spark_frame(effects)
     check_same(effects.agg(*map(F.avg, FEATURES)).first(), means[0] - np.array(means[1:]), 1e-6)
     report("Spark ML GBT, against p + 1 `transform` jobs", GBT_ROWS, theirs, ours, "20")
 

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness import BOOSTING, check_same, fitted, heading, in_turn, loop, residual_map, row, timed
-from ghostspark import relevance, simulate
-from ghostspark.analysis import Analysis
-from ghostspark.options import Options
+from ghostspark import analysis, relevance, simulate
+from ghostspark.options import check_options
 
 ROWS = 100_000
 OPAQUE = "opaque callable"
@@ -29,9 +28,9 @@ def measure(kind: str, p: int) -> list[float]:
     model: Any = (lambda frame: estimator.predict(frame)) if kind == OPAQUE else estimator
     x = simulate.workload(ROWS, p).drop(columns="y")
     ghosts = np.asfortranarray(x - (x - x.mean()).to_numpy() @ residual_map(x.cov().to_numpy()))
-    analysis = Analysis(model, x, Options())
-    found = analysis.result().matrix
-    ours = (analysis.result, lambda: relevance(model, x))
+    prepared = analysis.prepare(model, x, check_options())
+    found = analysis.measure(prepared).matrix
+    ours = (lambda: analysis.measure(prepared), lambda: relevance(model, x))
     # The loop is long enough to even out by itself. Ours is timed both before and after it.
     rounds = 1 if kind == OPAQUE else 3
     before = in_turn(*ours, rounds=rounds)

@@ -4,7 +4,7 @@ The names in `__all__` are the public interface. Every submodule is internal.
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ghostspark.errors import GhostsparkError
 
@@ -19,7 +19,7 @@ __all__ = ["GhostsparkError", "Result", "effects", "relevance"]
 _HOMES = {"Result": "result", "effects": "api", "relevance": "api"}
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'ghostspark' has no attribute {name!r}")
     return getattr(import_module(f"ghostspark.{_HOMES[name]}"), name)

@@ -1,38 +1,75 @@
-"""The recipe: survey the table, fit what replaces each variable, score the replacements, report."""
+"""The method, step by step. Each step takes the values that it needs and returns a frozen one.
+
+model, data --match--> roles --pass 1--> surveyed table --driver--> scorer, replacements    `prepare`
+table, scorer, replacements --pass 2--> effects A of each batch --> sums --> V, Result      `measure`
+"""
 
 from __future__ import annotations
 
 import time
-from typing import Any
+from dataclasses import dataclass
 
+from ghostspark.engines.base import AnyFrame
+from ghostspark.models.base import Model
+from ghostspark.models.loading import open_model_and_table
 from ghostspark.options import Options
-from ghostspark.replacement.methods import Methods
-from ghostspark.replacement.omission import check_refittable
+from ghostspark.replacement.methods import Replacements, fit_replacements
 from ghostspark.result import Result
-from ghostspark.results.assembly import Findings
-from ghostspark.scoring.choice import choose_scorer
-from ghostspark.scoring.passes import ScoringPass
-from ghostspark.study import Study
+from ghostspark.results.assembly import ResultBuilder
+from ghostspark.results.provenance import provenance
+from ghostspark.scoring.choice import Choice, choose_scorer
+from ghostspark.scoring.export import export_effects
+from ghostspark.scoring.measuring import plan_pass, sum_effects
+from ghostspark.table.matching import match_columns
+from ghostspark.table.surveyed import SurveyedTable, survey_table
 
 
-class Analysis:
-    """Creating it runs pass 1; `result` and `effects` each run a pass 2 from there."""
+@dataclass(frozen=True)
+class Prepared:
+    """Where the analysis stands before pass 2. Only this module looks inside."""
 
-    def __init__(self, model: Any, data: Any, options: Options) -> None:
-        self._started = time.monotonic()
-        self._study = Study(model, data, options)
-        if "omission" in options.method:
-            check_refittable(self._study.model)
-        self._study.survey_table()
-        self._choice = choose_scorer(self._study)
-        self._methods = Methods(self._study, self._choice.scorer)
+    options: Options
+    model: Model
+    table: SurveyedTable
+    choice: Choice
+    replacements: Replacements
+    warnings: tuple[str, ...]
+    started: float
 
-    def result(self) -> Result:
-        tally, precision = ScoringPass(self._study, self._choice.scorer, self._methods.by_name).tally()
-        seconds = time.monotonic() - self._started
-        return Findings(self._study, self._choice, self._methods, tally, precision, seconds).result()
 
-    def effects(self) -> Any:
-        method = self._study.options.method[0]
-        only = {method: self._methods.by_name[method]}
-        return ScoringPass(self._study, self._choice.scorer, only).effects(method)
+def prepare(model: object, data: object, options: Options) -> Prepared:
+    """Pass 1, and all that the driver works out from it."""
+    started = time.monotonic()
+    loaded, source = open_model_and_table(model, data)
+    match = match_columns(loaded, source, options)
+    table = survey_table(source, match.roles, match.model, options.seed, options.needs_sample)
+    choice = choose_scorer(match.model, table.layout, table.examples, options.scorer)
+    replacements = fit_replacements(table, match.model, choice.scorer.predict, options)
+    warnings = (*match.warnings, *table.warnings, *choice.warnings, *replacements.warnings)
+    return Prepared(options, match.model, table, choice, replacements, warnings, started)
+
+
+def measure(prepared: Prepared) -> Result:
+    """Pass 2 for every method, summed to V."""
+    options, model, table = prepared.options, prepared.model, prepared.table
+    scoring = plan_pass(table, prepared.choice.scorer, prepared.replacements.methods, len(model.outputs))
+    measurement = sum_effects(scoring, model, options.method, options.precision)
+    return ResultBuilder(
+        measurement=measurement,
+        diagnostics=prepared.replacements.diagnostics,
+        layout=table.layout,
+        survey=table.survey,
+        model=model,
+        choice=prepared.choice,
+        options=options,
+        provenance=provenance(model, table.source.engine, time.monotonic() - prepared.started),
+        warnings=prepared.warnings,
+    ).build()
+
+
+def effects(prepared: Prepared) -> AnyFrame:
+    """Pass 2 for the first method, left as the rows of A. On Spark it is lazy."""
+    name, outputs = prepared.options.method[0], prepared.model.outputs
+    methods = {name: prepared.replacements.methods[name]}
+    scoring = plan_pass(prepared.table, prepared.choice.scorer, methods, len(outputs))
+    return export_effects(scoring, name, outputs)

@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
-from ghostspark.analysis import Analysis
+from ghostspark import analysis
 from ghostspark.errors import GhostsparkError, suggestion
-from ghostspark.options import Options
+from ghostspark.options import Options, check_options
 from ghostspark.result import Result
 
 
@@ -74,9 +74,8 @@ def relevance(
         ['bmi', 'bp']
     """
     given = locals()
-    return Analysis(
-        model, data, Options(**{field.name: given[field.name] for field in fields(Options)})
-    ).result()
+    options = check_options(**{field.name: given[field.name] for field in fields(Options)})
+    return analysis.measure(analysis.prepare(model, data, options))
 
 
 def effects(model: Any, data: Any, **options: Any) -> Any:
@@ -91,9 +90,9 @@ def effects(model: Any, data: Any, **options: Any) -> Any:
     for name in options:
         if name not in known:
             raise GhostsparkError(f"effects() has no argument {name!r}.{suggestion(name, known)}")
-    checked = Options(**options)
+    checked = check_options(**options)
     if len(checked.method) > 1 or checked.precision:
         raise GhostsparkError(
             "effects() scores every row by one method. Pass one `method`, and no `precision`."
         )
-    return Analysis(model, data, checked).effects()
+    return analysis.effects(analysis.prepare(model, data, checked))

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Sequence
-from typing import Any
 
 from ghostspark.errors import GhostsparkError
-from ghostspark.job import process
+from ghostspark.job import process, terminal
 from ghostspark.job.arguments import parse
+from ghostspark.job.settings import Values
 from ghostspark.system import progress
 from ghostspark.system.redaction import describe
 
@@ -32,20 +32,18 @@ def main(argv: Sequence[str] | None = None) -> None:
         raise SystemExit(code)
 
 
-def _dispatch(command: str, values: dict[str, Any]) -> bool:
+def _dispatch(command: str, values: Values) -> bool:
     """Returns whether a threshold was passed."""
-    from ghostspark.job import terminal
-
     with process.library_logs(values.get("verbose", False)), progress.reporting_to(terminal.show_step):
         if command == "run":
-            from ghostspark.job.config import build_job
+            from ghostspark.job.config import build_job  # noqa: PLC0415 (pandas is slow)
 
             job = build_job(values)
-            from ghostspark.job.run import run
+            from ghostspark.job.run import run  # noqa: PLC0415 (pandas is slow)
 
             return run(job)
         if command == "compare":
-            from ghostspark.job import drift
+            from ghostspark.job import drift  # noqa: PLC0415 (pandas is slow)
 
             before, after = (
                 drift.find_result(values[n], values.get("tracking_uri")) for n in ("before", "after")
@@ -53,19 +51,17 @@ def _dispatch(command: str, values: dict[str, Any]) -> bool:
             threshold = values.get("threshold")
             return drift.passes(drift.show_drift(before, after, threshold), threshold)
         if command == "log":
-            from ghostspark.job.run import log_saved
+            from ghostspark.job.run import log_saved  # noqa: PLC0415 (pandas is slow)
 
             log_saved(values["folder"], values.get("tracking_uri"), values.get("experiment"))
         else:
-            from ghostspark.job.demo import demo
+            from ghostspark.job.demo import demo  # noqa: PLC0415 (pandas is slow)
 
             demo(values)
     return False
 
 
 def _report(error: BaseException, verbose: bool) -> int:
-    from ghostspark.job import terminal
-
     if verbose:
         terminal.remark(process.masked_traceback(error))
     if process.was_interrupted(error):

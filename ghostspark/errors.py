@@ -15,6 +15,10 @@ def quoted(names: Iterable[object], limit: int = 12) -> str:
     return ", ".join(items[:limit]) + rest
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def suggestion(word: object, known: Iterable[str]) -> str:
     """` Did you mean 'x'?` when one of `known` is close to `word`; else nothing."""
     by_folded = {name.strip().casefold(): name for name in known}

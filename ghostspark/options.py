@@ -4,34 +4,43 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Protocol
 
 from ghostspark.errors import GhostsparkError, quoted, suggestion
 
 METHODS = ("ghost", "permutation", "omission", "conditional")
+RANDOM_METHODS = ("permutation", "conditional")
 GHOSTS = ("linear", "ridge", "additive")
 RESPONSES = ("auto", "probability", "margin")
 SCORERS = ("auto", "predict")
 
 
+class Regressor(Protocol):
+    """An unfitted regressor that can be cloned."""
+
+    def fit(self, x: object, y: object, /) -> object: ...
+    def get_params(self) -> dict[str, object]: ...
+
+
 @dataclass(frozen=True)
 class Options:
-    """See `ghostspark.relevance` for the meaning of each field."""
+    """Made by `check_options`. See `ghostspark.relevance` for the meaning of each field."""
 
-    features: Any = None
-    target: Any = None
-    method: Any = "ghost"
-    ghost: Any = "linear"
-    groups: Any = None
-    categorical: Any = None
+    features: tuple[str, ...] = ()
+    target: tuple[str, ...] = ()
+    method: tuple[str, ...] = ("ghost",)
+    ghost: str | Regressor = "linear"
+    groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    categorical: tuple[str, ...] = ()
     weight: str | None = None
     by: str | None = None
-    ids: Any = None
+    ids: tuple[str, ...] = ()
     drop_missing: bool = False
     response: str = "auto"
-    train: Any = None
+    train: object = None
+    """Checked when it is opened."""
     n_train: int | None = None
     alpha: float = 0.01
     repeats: int = 1
@@ -39,68 +48,81 @@ class Options:
     seed: int = 0
     scorer: str = "auto"
 
-    def __post_init__(self) -> None:
-        # From here on, every argument that may name several things is a tuple of names.
-        for name in ("features", "target", "method", "categorical", "ids"):
-            object.__setattr__(self, name, _names(name, getattr(self, name)))
-        object.__setattr__(self, "groups", _groups(self.groups))
-        self._check_choices()
-        self._check_numbers()
-        self._check_combinations()
-
-    def _check_choices(self) -> None:
-        for method in self.method or [None]:
-            _choose("method", method, METHODS)
-        _choose("response", self.response, RESPONSES)
-        _choose("scorer", self.scorer, SCORERS)
-        if isinstance(self.ghost, type) or not all(hasattr(self.ghost, m) for m in ("fit", "get_params")):
-            _choose("ghost", self.ghost, GHOSTS, " or a scikit-learn regressor")
-        for name in ("weight", "by"):
-            if not isinstance(getattr(self, name), str | None):
-                raise GhostsparkError(f"{name} takes the name of one column of the table.")
-
-    def _check_numbers(self) -> None:
-        for name, least in (("n_train", 2), ("repeats", 1), ("seed", 0)):
-            value = getattr(self, name)
-            if name == "n_train" and value is None:
-                continue
-            if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**63:
-                raise GhostsparkError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-            object.__setattr__(self, name, int(value))
-        for name in ("alpha", "precision"):
-            value = getattr(self, name)
-            if name == "precision" and value is None:
-                continue
-            if not isinstance(value, Real) or not 0 < float(value) < 1:
-                raise GhostsparkError(f"{name} must lie between 0 and 1, such as 0.01, not {value!r}.")
-            object.__setattr__(self, name, float(value))
-
-    def _check_combinations(self) -> None:
-        if "omission" in self.method and (self.train is None or not self.target):
-            raise GhostsparkError(
-                "method='omission' refits the model: "
-                "pass the training table as `train` and name its `target`."
-            )
-        if self.repeats > 1 and not self.draws_at_random:
-            raise GhostsparkError(
-                "repeats only applies to the random methods, 'permutation' and 'conditional'. Leave it out."
-            )
-
     @property
     def draws_at_random(self) -> bool:
-        return "permutation" in self.method or "conditional" in self.method
+        return any(method in RANDOM_METHODS for method in self.method)
 
     @property
     def needs_ghosts(self) -> bool:
         return "ghost" in self.method or "conditional" in self.method
 
-    def as_json(self) -> dict[str, Any]:
+    @property
+    def needs_sample(self) -> bool:
+        """Whether it is known before pass 1 that a random sample of the rows will be of use."""
+        return bool(self.draws_at_random or self.precision or self.ghost not in ("linear", "ridge"))
+
+    def as_json(self) -> dict[str, object]:
         """The arguments that were given or have a default, without the training table."""
         plain = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "train"}
         plain["ghost"] = " ".join(str(self.ghost).split())
         plain["groups"] = {name: list(columns) for name, columns in self.groups.items()}
         plain = {key: list(value) if isinstance(value, tuple) else value for key, value in plain.items()}
         return {key: value for key, value in plain.items() if value not in (None, [], {})}
+
+
+def check_options(**given: Any) -> Options:
+    """From the arguments as users write them: one name or several, and numbers of any type."""
+    for name in ("features", "target", "method", "categorical", "ids"):
+        if name in given:
+            given[name] = _names(name, given[name])
+    given["groups"] = _groups(given.get("groups"))
+    options = Options(**given)
+    _check_choices(options)
+    options = replace(
+        options,
+        n_train=None if options.n_train is None else _whole("n_train", options.n_train, 2),
+        repeats=_whole("repeats", options.repeats, 1),
+        seed=_whole("seed", options.seed, 0),
+        alpha=_fraction("alpha", options.alpha),
+        precision=None if options.precision is None else _fraction("precision", options.precision),
+    )
+    _check_combinations(options)
+    return options
+
+
+def _check_choices(options: Options) -> None:
+    for method in options.method or [None]:
+        _choose("method", method, METHODS)
+    _choose("response", options.response, RESPONSES)
+    _choose("scorer", options.scorer, SCORERS)
+    if isinstance(options.ghost, type) or not all(hasattr(options.ghost, m) for m in ("fit", "get_params")):
+        _choose("ghost", options.ghost, GHOSTS, " or a scikit-learn regressor")
+    for name in ("weight", "by"):
+        if not isinstance(getattr(options, name), str | None):
+            raise GhostsparkError(f"{name} takes the name of one column of the table.")
+
+
+def _check_combinations(options: Options) -> None:
+    if "omission" in options.method and (options.train is None or not options.target):
+        raise GhostsparkError(
+            "method='omission' refits the model: pass the training table as `train` and name its `target`."
+        )
+    if options.repeats > 1 and not options.draws_at_random:
+        raise GhostsparkError(
+            "repeats only applies to the random methods, 'permutation' and 'conditional'. Leave it out."
+        )
+
+
+def _whole(name: str, value: object, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**63:
+        raise GhostsparkError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def _fraction(name: str, value: object) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise GhostsparkError(f"{name} must lie between 0 and 1, such as 0.01, not {value!r}.")
+    return float(value)
 
 
 def _choose(name: str, value: object, choices: tuple[str, ...], other: str = "") -> None:
@@ -110,7 +132,7 @@ def _choose(name: str, value: object, choices: tuple[str, ...], other: str = "")
         )
 
 
-def _names(argument: str, value: Any) -> tuple[str, ...]:
+def _names(argument: str, value: object) -> tuple[str, ...]:
     if value is None:
         return ()
     given = [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
@@ -126,7 +148,7 @@ def _names(argument: str, value: Any) -> tuple[str, ...]:
     return names
 
 
-def _groups(value: Any) -> dict[str, tuple[str, ...]]:
+def _groups(value: object) -> dict[str, tuple[str, ...]]:
     if value is None:
         return {}
     if not isinstance(value, Mapping):

@@ -112,20 +112,20 @@ class Result:
 
     def plot(self, kind: str | None = None) -> Figure:
         """One matplotlib figure: an overview, or the figure named by `kind`."""
-        from ghostspark.report import plot
+        from ghostspark.report import plot  # noqa: PLC0415 (matplotlib is slow)
 
         return plot(self, kind)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write result.json, the CSV files and report.html; on failure the earlier output stays whole."""
-        from ghostspark.results.storage.result_folder import save_result
+        from ghostspark.report.files import save_result  # noqa: PLC0415 (matplotlib is slow)
 
         save_result(self, folder)
 
     @staticmethod
     def load(folder: str | os.PathLike[str]) -> Result:
         """Read what `save` wrote."""
-        from ghostspark.results.storage.result_folder import load_result
+        from ghostspark.results.storage.result_folder import load_result  # noqa: PLC0415 (fsspec is slow)
 
         return load_result(folder)
 
@@ -133,7 +133,7 @@ class Result:
         self, *, experiment: str | None = None, tracking_uri: str | None = None, run_name: str | None = None
     ) -> str:
         """Log to the active MLflow run, or else to a new one, and return the run's id."""
-        from ghostspark.tracking.tracker import log_result
+        from ghostspark.tracking.tracker import log_result  # noqa: PLC0415 (MLflow is slow)
 
         return log_result(self, experiment=experiment, tracking_uri=tracking_uri, run_name=run_name)
 
@@ -143,6 +143,6 @@ class Result:
         return "\n".join([heading, table, *(f"Warning: {text}" for text in self.warnings)])
 
     def _repr_html_(self) -> str:
-        from ghostspark.report import render_notebook
+        from ghostspark.report import render_notebook  # noqa: PLC0415 (matplotlib is slow)
 
         return render_notebook(self)

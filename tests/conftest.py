@@ -4,10 +4,13 @@ from pathlib import Path
 
 import pytest
 
+pytest_plugins = ["tests.workspace"]
+
 ROOT = Path(__file__).resolve().parent.parent
 
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 # Test processes share the cores, so an idle thread must sleep rather than spin.
 os.environ.update(OMP_WAIT_POLICY="passive", OPENBLAS_THREAD_TIMEOUT="4")
 os.environ["MPLBACKEND"] = "Agg"

@@ -1,35 +1,57 @@
 """What every engine offers."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Generic, Literal, TypeAlias, TypeVar
 
+import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionDtype
 
 from ghostspark.errors import GhostsparkError, quoted
+from ghostspark.stats.merging import S, T
 
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame as SparkFrame
+
+R = TypeVar("R", covariant=True)
+
+AnyFrame: TypeAlias = "pd.DataFrame | SparkFrame"
+Frames = Iterator[pd.DataFrame]
+"""The batches of one partition."""
+Dtype = np.dtype | ExtensionDtype
 Kind = Literal["number", "boolean", "text", "other"]
+ColumnTypes = Mapping[str, str | type]
+"""For each column: int, float, or the name of a column of the table whose type it takes."""
+
+TABLE_CHANGED = (
+    "Give ghostspark rows that stay put: read a fixed snapshot (such as a Delta version), or write the "
+    "DataFrame out and read it back. rand(), sample() and limit() without a fixed order, and sums of "
+    "floats, can all differ from one pass to the next."
+)
 
 
 @dataclass(frozen=True)
 class Field:
     kind: Kind
-    dtype: Any
+    dtype: Dtype | None
     """The pandas dtype of the column when no value is missing."""
-    label: Any = None
+    label: Hashable = None
     """What a pandas table calls the column, which need not be text."""
 
 
 @dataclass(frozen=True)
-class Scan:
+class Scan(Generic[R]):
     """A pass over a table: `run` takes the batches of one partition, and that partition's number."""
 
     label: str
     columns: Sequence[str]
     batch_rows: int
-    run: Callable[[Iterator[pd.DataFrame], int], Any]
+    run: Callable[[Frames, int], R]
     summary_bytes: int = 0
 
 
@@ -44,22 +66,19 @@ class Table(ABC):
     def count(self) -> int: ...
 
     @abstractmethod
-    def fold(self, scan: Scan) -> Any:
+    def fold(self, scan: Scan[S | None]) -> S | None:
         """Merge what `scan.run` returns for each partition. None when no partition returns anything."""
 
     @abstractmethod
-    def derive(self, scan: Scan, columns: dict[str, str | type]) -> Any:
-        """The DataFrame of the batches that `scan.run` yields.
-
-        Each of its `columns` has a type, int or float, or takes the type of a named column of this table.
-        """
+    def derive(self, scan: Scan[Frames], columns: ColumnTypes) -> AnyFrame:
+        """The DataFrame of the batches that `scan.run` yields."""
 
     @abstractmethod
-    def each(self, label: str, function: Callable[[int], Any], count: int) -> list[Any]:
+    def each(self, label: str, function: Callable[[int], T], count: int) -> list[T]:
         """`function(0)` to `function(count - 1)`, computed in parallel."""
 
 
-def unique_names(labels: Sequence[object]) -> list[str]:
+def unique_names(labels: Iterable[object]) -> list[str]:
     names = [str(label) for label in labels]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise GhostsparkError(

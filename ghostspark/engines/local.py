@@ -1,15 +1,16 @@
 """A pandas table: one partition, a plain loop over its batches."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 from threadpoolctl import threadpool_limits
 
-from ghostspark.engines.base import Field, Kind, Scan, Table, unique_names
+from ghostspark.engines.arrow import field_of
+from ghostspark.engines.base import ColumnTypes, Field, Frames, Kind, Scan, Table, unique_names
+from ghostspark.stats.merging import S, T
 from ghostspark.system import progress, threads
 
 _INFERRED: dict[str, Kind] = {
@@ -26,7 +27,7 @@ class LocalTable(Table):
         self._frame = frame.copy(deep=False)
         self._frame.columns = unique_names(frame.columns)
         self.fields = {
-            name: Field(_kind(column), column.dtype, label)
+            str(name): Field(_kind(column), column.dtype, label)
             for label, (name, column) in zip(frame.columns, self._frame.items())
         }
 
@@ -36,16 +37,16 @@ class LocalTable(Table):
     def count(self) -> int:
         return len(self._frame)
 
-    def fold(self, scan: Scan) -> Any:
+    def fold(self, scan: Scan[S | None]) -> S | None:
         with progress.step(scan.label) as advance:
             return scan.run(self._batches(scan, advance), 0)
 
-    def derive(self, scan: Scan, columns: dict[str, str | type]) -> pd.DataFrame:
+    def derive(self, scan: Scan[Frames], columns: ColumnTypes) -> pd.DataFrame:
         with progress.step(scan.label) as advance:
             return pd.concat(scan.run(self._batches(scan, advance), 0))[list(columns)]
 
-    def each(self, label: str, function: Callable[[int], Any], count: int) -> list[Any]:
-        def on_one_core(item: int) -> Any:
+    def each(self, label: str, function: Callable[[int], T], count: int) -> list[T]:
+        def on_one_core(item: int) -> T:
             with threadpool_limits(1, user_api="openmp"):
                 return function(item)
 
@@ -56,7 +57,7 @@ class LocalTable(Table):
                 advance(len(results), count)
         return results
 
-    def _batches(self, scan: Scan, advance: progress.Advance) -> Iterator[pd.DataFrame]:
+    def _batches(self, scan: Scan[object], advance: progress.Advance) -> Frames:
         total = len(self._frame)
         # Of equal size, so that no call to the model is a small one.
         edges = np.linspace(0, total, -(-total // scan.batch_rows) + 1).astype(int)
@@ -70,8 +71,6 @@ def _kind(column: pd.Series) -> Kind:
     if isinstance(dtype, pd.CategoricalDtype):
         return "text"
     if isinstance(dtype, pd.ArrowDtype):
-        from ghostspark.engines.arrow import field_of
-
         return field_of(dtype.pyarrow_dtype).kind
     if types.is_bool_dtype(dtype):
         return "boolean"

@@ -9,7 +9,8 @@ from typing import Any, NoReturn
 from ghostspark import __version__
 from ghostspark.errors import GhostsparkError, suggestion
 from ghostspark.job import settings
-from ghostspark.job.settings import SECTIONS, SETTINGS, Setting
+from ghostspark.job.config_file import read_config
+from ghostspark.job.settings import SECTIONS, SETTINGS, Setting, Values
 
 # Each command's summary, positional arguments, and settings. `run` takes every setting.
 _COMMANDS: dict[str, tuple[str, dict[str, str], Iterable[str]]] = {
@@ -37,7 +38,7 @@ class _Parser(argparse.ArgumentParser):
         raise GhostsparkError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
 
 
-def parse(argv: list[str]) -> tuple[str, dict[str, Any]] | None:
+def parse(argv: list[str]) -> tuple[str, Values] | None:
     """The command and its values, or None when the help or the version was all that was asked for."""
     if argv and not argv[0].startswith("-") and argv[0] not in _COMMANDS:
         hint = suggestion(argv[0], _COMMANDS) or f" The commands are {', '.join(_COMMANDS)}."
@@ -58,8 +59,6 @@ def parse(argv: list[str]) -> tuple[str, dict[str, Any]] | None:
     }
     values = {name: value for name, value in values.items() if value is not None}
     if config:
-        from ghostspark.job.config_file import read_config
-
         from_file = read_config(config)
         # A table given as a flag also displaces one that the file gives the other way.
         displaced = ("data", "query") if values.keys() & {"data", "query"} else ()
@@ -67,10 +66,10 @@ def parse(argv: list[str]) -> tuple[str, dict[str, Any]] | None:
     return command, values
 
 
-def _value(setting: Setting, words: list[str]) -> Any:
+def _value(setting: Setting, words: list[str]) -> object:
     """An empty value counts as not given, which suits a scheduler's optional parameters."""
     try:
-        parsed = [setting.parse(word) for word in words if word != ""]
+        parsed: list[Any] = [setting.parse(word) for word in words if word != ""]
     except ValueError as error:
         raise GhostsparkError(f"{setting.flag} {error}") from None
     if not parsed:
@@ -107,7 +106,7 @@ def _parser() -> _Parser:
     return parser
 
 
-def _add_flag(group: Any, setting: Setting, command: str) -> None:
+def _add_flag(group: argparse._ActionsContainer, setting: Setting, command: str) -> None:
     meaning = (
         setting.help.replace("ghostspark-output", "ghostspark-demo") if command == "demo" else setting.help
     )

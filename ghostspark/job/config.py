@@ -6,12 +6,11 @@ import os
 import time
 import uuid
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
 
 from ghostspark.errors import GhostsparkError
 from ghostspark.job.regressors import parse_ghost
-from ghostspark.job.settings import DEFAULT_OUTPUT, TABLE
-from ghostspark.options import Options
+from ghostspark.job.settings import DEFAULT_OUTPUT, TABLE, Values
+from ghostspark.options import Options, check_options
 from ghostspark.sources.source import Source
 from ghostspark.system.redaction import redact
 
@@ -72,7 +71,7 @@ class Job:
         }
 
 
-def build_job(values: dict[str, Any]) -> Job:
+def build_job(values: Values) -> Job:
     if ("data" in values) == ("query" in values):
         raise GhostsparkError("Name the test table with --data, or else with --query, but not with both.")
     if "model" not in values:
@@ -85,10 +84,10 @@ def build_job(values: dict[str, Any]) -> Job:
         options["ghost"] = parse_ghost(options["ghost"])
     if "train" in options:
         options["train"] = replace(source, location=options["train"], query=None, where=None)
-    return Job(source=source, options=Options(**options), **_taken_by(Job, values))
+    return Job(source=source, options=check_options(**options), **_taken_by(Job, values))
 
 
-def _taken_by(kind: Any, values: dict[str, Any]) -> dict[str, Any]:
+def _taken_by(kind: type[Options | Job], values: Values) -> Values:
     return {f.name: values[f.name] for f in fields(kind) if f.name in values}
 
 

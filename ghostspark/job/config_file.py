@@ -2,27 +2,25 @@
 
 from __future__ import annotations
 
-import codecs
 from pathlib import Path
-from typing import Any
 
 import yaml
 
 from ghostspark.errors import GhostsparkError, suggestion
-from ghostspark.job.settings import SETTINGS, Given
+from ghostspark.job.settings import SETTINGS, Given, Values
+from ghostspark.system.byte_order import decode_text
 
 MAX_BYTES = 2**20
 _MAX_VALUES = 100_000  # Aliases let a small file stand for any number.
-_MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
 _NULL = "tag:yaml.org,2002:null"
 
 
-def read_config(path: str) -> dict[str, Any]:
+def read_config(path: str) -> Values:
     """The parsed value of each setting that the file gives."""
     root = _compose(_read_text(path), path)
     if not isinstance(root, yaml.MappingNode):
         raise GhostsparkError(f"{path} must hold one `key: value` a line, such as `data: test.parquet`.")
-    values: dict[str, Any] = {}
+    values: Values = {}
     for key, node in root.value:
         where = f"{path}, line {key.start_mark.line + 1}"
         name = key.value.strip().replace("-", "_") if isinstance(key, yaml.ScalarNode) else ""
@@ -49,9 +47,8 @@ def _read_text(path: str) -> str:
         ) from None
     if len(content) > MAX_BYTES:
         raise GhostsparkError(f"{path} is over the limit of 1 MB for a configuration. Is it the right file?")
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
     try:
-        return content.decode(encoding)
+        return decode_text(content)
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise GhostsparkError(

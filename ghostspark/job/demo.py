@@ -7,7 +7,6 @@ import shlex
 import shutil
 import sys
 from pathlib import Path
-from typing import Any
 
 import joblib
 from sklearn.datasets import load_diabetes
@@ -18,6 +17,7 @@ from ghostspark.errors import GhostsparkError
 from ghostspark.job import terminal
 from ghostspark.job.config import build_job
 from ghostspark.job.run import run
+from ghostspark.job.settings import Values
 from ghostspark.results.storage.folders import local_path
 from ghostspark.results.storage.result_folder import REPORT, check_output
 
@@ -28,7 +28,7 @@ _BLOOD_TESTS = ("cholesterol", "ldl", "hdl", "cholesterol_hdl_ratio", "log_trigl
 _INPUTS = ("diabetes-test.parquet", "diabetes-model.joblib")
 
 
-def demo(values: dict[str, Any]) -> None:
+def demo(values: Values) -> None:
     """`values` are settings of `ghostspark run`."""
     folder = local_path(values.get("output", DEFAULT_FOLDER))
     if folder is None:
@@ -47,7 +47,7 @@ def demo(values: dict[str, Any]) -> None:
     terminal.say("")
     terminal.say(f"Open the report in a browser: {(folder / REPORT).resolve().as_uri()}")
     if not job.no_mlflow:
-        from ghostspark.tracking.store import resolve_uri
+        from ghostspark.tracking.store import resolve_uri  # noqa: PLC0415 (MLflow is slow)
 
         uri = resolve_uri(job.tracking_uri)
         # `make demo` leaves its environment inactive, so the bare command may not be found.

@@ -3,17 +3,12 @@
 from __future__ import annotations
 
 import re
-from typing import TYPE_CHECKING
 
-from ghostspark.job import terminal
+from ghostspark.job.terminal import MOST_ROWS, figures, print_table, remark, say
 from ghostspark.result import Result
 from ghostspark.results.comparison import Comparison, compare
 from ghostspark.results.storage.folders import local_path
 from ghostspark.results.storage.result_folder import load_result
-from ghostspark.results.storage.sheets import to_csv
-
-if TYPE_CHECKING:
-    from ghostspark.tracking.tracker import Extras
 
 
 def find_result(name: str, tracking_uri: str | None) -> Result:
@@ -21,36 +16,47 @@ def find_result(name: str, tracking_uri: str | None) -> Result:
     run = re.fullmatch(r"runs:/+([\w-]+)(?:/.*)?|([0-9a-f]{32})", name)
     if not run or ((path := local_path(name)) and path.exists()):
         return load_result(name)
-    from ghostspark.tracking.tracker import load_run
+    from ghostspark.tracking.tracker import load_run  # noqa: PLC0415 (MLflow is slow)
 
     return load_run(run[1] or run[2], tracking_uri)
 
 
 def show_drift(before: Result, after: Result, threshold: float | None) -> Comparison:
     comparison = compare(before, after)
-    terminal.show_comparison(comparison, threshold)
+    _show(comparison, threshold)
     return comparison
 
 
 def passes(comparison: Comparison | None, threshold: float | None) -> bool:
-    return comparison is not None and threshold is not None and bool(comparison.findings(threshold))
+    return comparison is not None and threshold is not None and bool(comparison.changes(threshold))
 
 
-def as_extras(comparison: Comparison, baseline: str, threshold: float | None) -> Extras:
-    from ghostspark.tracking.tracker import PREFIX, Extras
-
-    findings, table = comparison.findings(threshold or 0.0), comparison.table
-    real_changes = table["change"][table["significant"]].abs()
-    metrics = {
-        "changed_variables": len(real_changes),
-        "largest_change": max(real_changes, default=0.0),
-        **({"rotation_degrees": comparison.rotation.degrees} if comparison.rotation else {}),
+def _show(comparison: Comparison, threshold: float | None) -> None:
+    shown = comparison.table.head(MOST_ROWS)
+    marks = {
+        name: ["*" if flag else " " for flag in shown[name]] for name in ("significant", "rank_significant")
     }
-    tags = {"baseline": baseline, "outcome": "changed" if findings else "unchanged"}
-    if findings:
-        tags["findings"] = " ".join(findings)
-    return Extras(
-        metrics={f"{PREFIX}compare.{name}": float(value) for name, value in metrics.items()},
-        tags={f"{PREFIX}compare.{name}": value for name, value in tags.items()},
-        files={"compare.csv": to_csv(table)},
-    )
+    columns = {
+        "before": figures(shown["before"]),
+        "after": figures(shown["after"]),
+        "change": list(map("{:+.1%} {}".format, shown["change"], marks["significant"])),
+        "rank": list(
+            map("{} to {} {}".format, shown["rank_before"], shown["rank_after"], marks["rank_significant"])
+        ),
+    }
+    say(f"Change in relevance by {comparison.method} (* beyond sampling noise)")
+    print_table(list(shown.index), columns, len(comparison.table), None)
+    if turn := comparison.rotation:
+        say(
+            f"Leading eigenspace, of dimension {turn.components}: turned by {turn.degrees:.1f} degrees; "
+            f"noise explains up to {turn.noise_degrees:.1f}."
+        )
+    else:
+        say("Leading eigenspace: not compared, since no gap in the eigenvalues stands out from the noise.")
+    changes = comparison.changes(threshold or 0.0)
+    above = f" and above the threshold of {threshold:g}" if threshold else ""
+    say(f"{'Changes' if changes else 'No change'} beyond sampling noise{above}{':' if changes else '.'}")
+    for change in changes:
+        say(f"  {change}")
+    for note in comparison.notes:
+        remark(note, "Note", "yellow")

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import logging
+import os
 import signal
 import threading
 import traceback
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
+from ghostspark.job import terminal
 from ghostspark.system.redaction import redact
 
 _STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
@@ -51,7 +52,7 @@ def library_logs(verbose: bool) -> Iterator[None]:
     """Other libraries' logs are masked when shown, and not shown unless `verbose`."""
     factory, disabled = logging.getLogRecordFactory(), logging.root.manager.disable
 
-    def masked(*args: Any, **kwargs: Any) -> logging.LogRecord:
+    def masked(*args: object, **kwargs: object) -> logging.LogRecord:
         record = factory(*args, **kwargs)
         try:
             record.msg, record.args = redact(record.getMessage()), None
@@ -75,13 +76,27 @@ def library_logs(verbose: bool) -> Iterator[None]:
         logging.disable(disabled)
 
 
+@contextmanager
+def environment(**values: str) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name, None) if value is None else os.environ.update({name: value})
+
+
+def quietly(clean_up: Callable[[], object]) -> None:
+    with suppress(Exception):  # What it stops may have died with the error that is being reported.
+        clean_up()
+
+
 def masked_traceback(error: BaseException) -> str:
     error.__suppress_context__ = False  # Hidden for its credentials, which are masked here.
     return redact("".join(traceback.format_exception(error))).rstrip()
 
 
-def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+def _show_warning(message: Warning | str, *details: object, **more: object) -> None:
     """The message may matter, as when another version saved the model. The source line does not."""
-    from ghostspark.job import terminal
-
     terminal.remark(" ".join(str(message).split()), "Warning", "yellow")

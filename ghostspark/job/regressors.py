@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import ast
-from typing import Any
 
 from ghostspark.errors import GhostsparkError, first_line, quoted, suggestion
-from ghostspark.options import GHOSTS
+from ghostspark.options import GHOSTS, Regressor
 
 _EXAMPLE = "HistGradientBoostingRegressor(max_iter=50)"
 
 
-def parse_ghost(text: str) -> Any:
+def parse_ghost(text: str) -> str | Regressor:
     """The name of a built-in ghost as it is; otherwise an unfitted regressor."""
     text = text.strip()
     if text in GHOSTS:
         return text
-    from sklearn.utils import all_estimators
+    from sklearn.utils import all_estimators  # noqa: PLC0415 (slow)
 
     name, arguments = _parse_call(text)
     regressors = dict(all_estimators(type_filter="regressor"))
@@ -34,7 +33,7 @@ def parse_ghost(text: str) -> Any:
     return regressor
 
 
-def _parse_call(text: str) -> tuple[str, dict[str, Any]]:
+def _parse_call(text: str) -> tuple[str, dict[str, object]]:
     try:
         match ast.parse(text, mode="eval").body:
             case ast.Name(id=name):

@@ -2,30 +2,36 @@
 
 from __future__ import annotations
 
-import os
 import shlex
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from ghostspark.analysis import Analysis
+from ghostspark import analysis
 from ghostspark.errors import GhostsparkError
-from ghostspark.job import drift, process, session, terminal
+from ghostspark.job import drift, process, terminal
 from ghostspark.job.config import LAST, Job
+from ghostspark.job.engine_choice import choose_engine
+from ghostspark.job.result_view import show_result
 from ghostspark.job.saving import save_or_rescue
 from ghostspark.models.base import Model
 from ghostspark.models.loading import load_model
 from ghostspark.options import Options
+from ghostspark.report.files import result_files
 from ghostspark.result import Result
 from ghostspark.results.storage import results_table
 from ghostspark.results.storage.effects_file import check_effects_path, write_effects
-from ghostspark.results.storage.result_folder import REPORT, check_output, load_result, result_files
-from ghostspark.sources.source import read_table
+from ghostspark.results.storage.result_folder import REPORT, check_output, load_result
+from ghostspark.sources.reading import read_table
+from ghostspark.sources.source import Source
 from ghostspark.system import progress
 from ghostspark.system.redaction import redact
+from ghostspark.tracking.entries import Extras, comparison_extras
 
 if TYPE_CHECKING:
-    from ghostspark.tracking.tracker import Extras, Tracker
+    from pyspark.sql import SparkSession
+
+    from ghostspark.tracking.tracker import Tracker
 
 _MLFLOW_SCHEMES = ("runs:", "models:", "mlflow-artifacts:")
 
@@ -37,7 +43,7 @@ def run(job: Job) -> bool:
     try:
         with ExitStack() as stack:
             if tracker or job.model.startswith(_MLFLOW_SCHEMES):
-                from ghostspark.tracking.store import as_current_store, resolve_uri
+                from ghostspark.tracking.store import as_current_store, resolve_uri  # noqa: PLC0415 (MLflow is slow)
 
                 stack.enter_context(as_current_store(resolve_uri(job.tracking_uri)))
             return _run(job, _open_spark(job, stack) if engine == "spark" else None, tracker)
@@ -53,28 +59,17 @@ def log_saved(folder: str, tracking_uri: str | None, experiment: str | None) -> 
     _log(_connect(tracking_uri, experiment), result, result_files(result), folder, None)
 
 
-def choose_engine(asked: str | None, needs_spark: str | None = None) -> str:
-    if asked == "local" or session.has_spark():
-        return asked or "spark"
-    if asked or needs_spark:
-        flag = needs_spark or "--engine spark"
-        raise GhostsparkError(f"{flag} needs PySpark, which is not installed. {session.INSTALL_SPARK}.")
-    terminal.remark(
-        f"PySpark is not installed, so this runs on the local engine. {session.INSTALL_SPARK}.", "Note"
-    )
-    return "local"
-
-
 def _connect(tracking_uri: str | None, experiment: str | None) -> Tracker:
     with progress.step("Opening the MLflow store"):
-        from ghostspark.tracking.tracker import Tracker
+        from ghostspark.tracking.tracker import Tracker  # noqa: PLC0415 (MLflow is slow)
 
         return Tracker(tracking_uri, experiment)
 
 
-def _open_spark(job: Job, stack: ExitStack) -> Any:
-    is_remote = job.remote or os.environ.get("SPARK_REMOTE") or "DATABRICKS_RUNTIME_VERSION" in os.environ
-    ends_with_job = not is_remote and session.active_session() is None
+def _open_spark(job: Job, stack: ExitStack) -> SparkSession:
+    from ghostspark.job import session  # noqa: PLC0415 (PySpark is optional)
+
+    ends_with_job = session.ends_with_job(job.remote)
     spark = stack.enter_context(session.spark_session(job.remote, job.verbose, bool(job.results_table)))
     if job.results_table and ends_with_job and results_table.forgets_tables(spark, job.results_table):
         raise GhostsparkError(
@@ -84,32 +79,32 @@ def _open_spark(job: Job, stack: ExitStack) -> Any:
     return spark
 
 
-def _run(job: Job, spark: Any, tracker: Tracker | None) -> bool:
+def _run(job: Job, spark: SparkSession | None, tracker: Tracker | None) -> bool:
     check_output(job.output)
     if job.effects:
         check_effects_path(job.effects, spark)
     baseline_name, baseline = _baseline(job, tracker)
-    analysis, notes = _prepare(job, spark)
-    if job.results_table:
+    prepared, notes = _prepare(job, spark)
+    if spark and job.results_table:
         results_table.prepare_table(spark, job.results_table)
 
-    result = analysis.result()
+    result = analysis.measure(prepared)
     result.warnings[:0] = notes
     result.provenance.update(job.provenance)
     with progress.step("Saving"):
         files = save_or_rescue(result, job.output)
-    terminal.show_result(result)
+    show_result(result)
     terminal.say(f"Report: {job.output.rstrip('/')}/{REPORT}")
 
     if job.effects:
         with progress.step("Writing the effects"):
-            write_effects(analysis.effects(), job.effects, spark)
-    if job.results_table:
+            write_effects(analysis.effects(prepared), job.effects, spark)
+    if spark and job.results_table:
         with progress.step("Writing the results table"):
             results_table.write_rows(spark, job.results_table, result)
     comparison = drift.show_drift(baseline, result, job.threshold) if baseline else None
     if tracker:
-        extras = drift.as_extras(comparison, baseline_name, job.threshold) if comparison else None
+        extras = comparison_extras(comparison, baseline_name, job.threshold) if comparison else None
         _log(tracker, result, files, job.output, extras)
     return drift.passes(comparison, job.threshold)
 
@@ -135,18 +130,18 @@ def _baseline(job: Job, tracker: Tracker | None) -> tuple[str, Result | None]:
     return name, baseline
 
 
-def _prepare(job: Job, spark: Any) -> tuple[Analysis, list[str]]:
+def _prepare(job: Job, spark: SparkSession | None) -> tuple[analysis.Prepared, list[str]]:
     options = job.options
     with progress.step("Loading the model"):
         model = load_model(job.model, spark)
     wanted, text = _columns_to_read(model, options)
     with progress.step("Opening the table"):
         data, notes = read_table(job.source, spark, wanted, text)
-        if options.train:
+        if isinstance(options.train, Source):
             train, more = read_table(options.train, spark, wanted, text)
-            options = replace(options, features=options.features or None, train=train)
+            options = replace(options, train=train)
             notes = [*notes, *(f"Training table: {note}" for note in more)]
-    return Analysis(model, data, options), notes
+    return analysis.prepare(model, data, options), notes
 
 
 def _columns_to_read(model: Model, options: Options) -> tuple[list[str], list[str]]:

@@ -6,9 +6,11 @@ import tempfile
 from pathlib import Path
 
 from ghostspark.job import terminal
+from ghostspark.job.result_view import show_result
+from ghostspark.report.files import result_files
 from ghostspark.result import Result
 from ghostspark.results.storage import result_json
-from ghostspark.results.storage.result_folder import RESULT, result_files, save_files
+from ghostspark.results.storage.result_folder import RESULT, save_files
 
 
 def save_or_rescue(result: Result, folder: str) -> dict[str, bytes]:
@@ -27,7 +29,7 @@ def _rescue(result: Result) -> None:
         folder = tempfile.mkdtemp(prefix="ghostspark-result-")
         Path(folder, RESULT).write_bytes(result_json.dumps(result, []))
     except OSError:
-        terminal.show_result(result)
+        show_result(result)
     else:
         terminal.remark(
             f"The result is kept in {folder}. `Result.load` and `ghostspark log` read it.", "Note"

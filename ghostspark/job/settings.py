@@ -10,7 +10,9 @@ from typing import Any
 
 from ghostspark.errors import quoted, suggestion
 
-Given = str | list[Any] | dict[str, Any]
+Values = dict[str, Any]
+"""Settings by name, each of the type that its own `parse` gives."""
+Given = str | list["Given"] | dict[str, "Given"]
 """A setting as written. Flags and YAML both give text, so that a column named `no` or `007` stays one."""
 
 
@@ -19,7 +21,7 @@ class Setting:
     """`parse` raises ValueError with a phrase that follows the setting's name."""
 
     name: str
-    parse: Callable[[Given], Any]
+    parse: Callable[[Given], object]
     placeholder: str
     help: str
 
@@ -41,7 +43,7 @@ def names(given: Given) -> tuple[str, ...]:
         )
     if not isinstance(given, list) or not all(isinstance(name, str) for name in given):
         raise ValueError("takes a list of names, such as [age, income].")
-    return tuple(given)
+    return tuple(map(str, given))
 
 
 def groups(given: Given) -> dict[str, tuple[str, ...]]:

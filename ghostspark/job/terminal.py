@@ -5,9 +5,8 @@ from __future__ import annotations
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console
@@ -18,11 +17,8 @@ from rich.text import Text
 from ghostspark.system.progress import Advance
 from ghostspark.system.redaction import redact
 
-if TYPE_CHECKING:
-    from ghostspark.result import Result
-    from ghostspark.results.comparison import Comparison
-
-_MOST_ROWS = 30
+MOST_ROWS = 30
+"""Of a table."""
 _LOG_WIDTH = 240
 _SECONDS_BETWEEN_LINES = 30
 
@@ -87,79 +83,7 @@ def _lines(label: str) -> Iterator[Advance]:
     yield advance
 
 
-def show_result(result: Result) -> None:
-    from ghostspark.report import summary
-
-    shown = result.table.head(_MOST_ROWS)
-    methods = {result.method: result, **result.others}
-    columns = {
-        method if result.others else "relevance": _figures(each.table["relevance"].reindex(shown.index))
-        for method, each in methods.items()
-    }
-    if "share" in shown:
-        columns["share"] = _figures(shown["share"], ".1%")
-    if "ci_low" in shown and not result.others:
-        columns["95% interval"] = list(
-            map("{} to {}".format, *(_figures(shown[c], ".3g") for c in ("ci_low", "ci_high")))
-        )
-    extra = {"scaled": ".3g", "ghost_r2": ".3f", "pseudo_f": ".4g"} if not result.others else {}
-    columns |= {name: _figures(shown[name], form) for name, form in extra.items() if name in shown}
-    for each in methods.values():
-        if "q_value" in each.table:
-            columns["q_value"] = _figures(each.table["q_value"].reindex(shown.index), ".2g")
-    error = "" if result.mspe is None else f", {result.provenance.get('error') or 'MSPE'} {result.mspe:.4g}"
-    say(f"Relevance by {', '.join(methods)}: {result.n_rows:,} rows, scorer {result.scorer}{error}")
-    _print_table(list(shown.index), columns, len(result.table), "relevance.csv")
-    if "pseudo_f" in columns and result.critical_f is not None:
-        say(f"The critical pseudo_f is {result.critical_f:.3g}. It is calibrated for least squares only.")
-    _show_components(result)
-    for sentence in summary(result):
-        say(sentence)
-    for warning in dict.fromkeys(text for each in methods.values() for text in each.warnings):
-        remark(warning, "Warning", "yellow")
-
-
-def show_comparison(comparison: Comparison, threshold: float | None) -> None:
-    shown = comparison.table.head(_MOST_ROWS)
-    marks = {
-        name: ["*" if flag else " " for flag in shown[name]] for name in ("significant", "rank_significant")
-    }
-    columns = {
-        "before": _figures(shown["before"]),
-        "after": _figures(shown["after"]),
-        "change": list(map("{:+.1%} {}".format, shown["change"], marks["significant"])),
-        "rank": list(
-            map("{} to {} {}".format, shown["rank_before"], shown["rank_after"], marks["rank_significant"])
-        ),
-    }
-    say(f"Change in relevance by {comparison.method} (* beyond sampling noise)")
-    _print_table(list(shown.index), columns, len(comparison.table), None)
-    if turn := comparison.rotation:
-        say(
-            f"Leading eigenspace, of dimension {turn.components}: turned by {turn.degrees:.1f} degrees; "
-            f"noise explains up to {turn.noise_degrees:.1f}."
-        )
-    else:
-        say("Leading eigenspace: not compared, since no gap in the eigenvalues stands out from the noise.")
-    findings = comparison.findings(threshold or 0.0)
-    above = f" and above the threshold of {threshold:g}" if threshold else ""
-    say(f"{'Changes' if findings else 'No change'} beyond sampling noise{above}{':' if findings else '.'}")
-    for finding in findings:
-        say(f"  {finding}")
-    for note in comparison.notes:
-        remark(note, "Note", "yellow")
-
-
-def _show_components(result: Result) -> None:
-    values, vectors = result.eigenvalues, result.eigenvectors
-    for component, value in values[values > 0.01 * values.sum()].head(3).items():
-        loadings = vectors[component]
-        leading = loadings.loc[loadings.abs().nlargest(4).index]
-        parts = ", ".join(f"{name} {weight:+.2f}" for name, weight in leading.items() if abs(weight) >= 0.1)
-        say(f"Component {component}: eigenvalue {value:.4g} ({value / values.sum():.1%}); {parts}")
-
-
-def _print_table(names: list[str], columns: dict[str, list[str]], total: int, rest_in: str | None) -> None:
+def print_table(names: list[str], columns: dict[str, list[str]], total: int, rest_in: str | None) -> None:
     console = _console()
     table = Table(box=box.SIMPLE_HEAD if sys.stdout.isatty() else box.ASCII2, pad_edge=False, show_edge=False)
     table.add_column("variable", overflow="fold", min_width=8)
@@ -173,7 +97,7 @@ def _print_table(names: list[str], columns: dict[str, list[str]], total: int, re
     console.print()
 
 
-def _figures(values: Any, form: str = ".4g") -> list[str]:
+def figures(values: Iterable[float], form: str = ".4g") -> list[str]:
     return [format(value, form) if value == value else "" for value in values]
 
 

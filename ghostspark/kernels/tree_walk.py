@@ -14,13 +14,16 @@ from typing import Any
 import numba
 import numpy as np
 
-from ghostspark.scoring.trees.forest import CATEGORICAL, MISSING_GOES_RIGHT
+from ghostspark.kernels.nodes import CATEGORICAL, MISSING_GOES_RIGHT
 
+# numba types these when it compiles them, by rules that no stub describes.
+Word = Any
+Node = Any
 u64: Any = numba.uint64
 
 BLOCK = 256
-# A walker is one integer: its node, its slot and its row in the block.
-_NODE_SHIFT, _SLOT_SHIFT, _LOW_16, _LOW_32 = (
+# A walker is one integer: its node, its variable and its row in the block.
+_NODE_SHIFT, _VARIABLE_SHIFT, _LOW_16, _LOW_32 = (
     np.uint64(32),
     np.uint64(16),
     np.uint64(2**16 - 1),
@@ -38,7 +41,7 @@ _part = numba.njit(  # type: ignore[call-overload]
 )
 
 
-def _compiled(function: Callable[..., Any]) -> Any:
+def _compiled(function: Callable[..., None]) -> Callable[..., None]:
     try:
         return numba.njit(nogil=True, cache=True, error_model="numpy")(function)
     except (RuntimeError, OSError):
@@ -47,7 +50,7 @@ def _compiled(function: Callable[..., Any]) -> Any:
 
 
 @_part
-def _goes_right(node: Any, value: float, bits: np.ndarray, plain: bool) -> Any:
+def _goes_right(node: Node, value: float, bits: np.ndarray, plain: bool) -> Word:
     if plain:
         return u64(value > node.threshold)
     if node.flags & CATEGORICAL and value == value:
@@ -61,17 +64,17 @@ def _goes_right(node: Any, value: float, bits: np.ndarray, plain: bool) -> Any:
 
 @_part
 def _descend(
-    nodes: Any,
-    bits: Any,
-    slots: Any,
-    pairs: Any,
-    root: Any,
+    nodes: np.ndarray,
+    bits: np.ndarray,
+    variables: np.ndarray,
+    pairs: np.ndarray,
+    root: Word,
     rows: int,
-    live: Any,
-    leaf: Any,
-    forks: Any,
+    live: np.ndarray,
+    leaf: np.ndarray,
+    forks: np.ndarray,
     plain: bool,
-) -> Any:
+) -> Word:
     """Take each row to its leaf, and list the branches that a replacement would have taken instead."""
     for row in range(rows):
         live[row] = root << _NODE_SHIFT | u64(row)
@@ -84,7 +87,7 @@ def _descend(
             at = column * _STRIDE + row + row
             own = _goes_right(node, pairs[at], bits, plain)
             replaced = _goes_right(node, pairs[at + _ONE], bits, plain)
-            forks[n_forks] = (child + replaced) << _NODE_SHIFT | slots[column] | row
+            forks[n_forks] = (child + replaced) << _NODE_SHIFT | variables[column] | row
             n_forks += own ^ replaced
             leaf[row] = child + own
             live[kept] = (child + own) << _NODE_SHIFT | row
@@ -95,22 +98,22 @@ def _descend(
 
 @_part
 def _detour(
-    nodes: Any,
-    bits: Any,
-    slots: Any,
-    pairs: Any,
-    forks: Any,
-    n_forks: Any,
-    seen: Any,
-    tree: Any,
-    done: Any,
+    nodes: np.ndarray,
+    bits: np.ndarray,
+    variables: np.ndarray,
+    pairs: np.ndarray,
+    forks: np.ndarray,
+    n_forks: Word,
+    seen: np.ndarray,
+    tree: np.uint32,
+    done: np.ndarray,
     plain: bool,
-) -> Any:
-    """Follow each row's first fork for each slot to a leaf."""
+) -> Word:
+    """Follow each row's first fork for each variable to a leaf."""
     n_live, n_done = u64(0), u64(0)
     for i in range(n_forks):
         walker = forks[i]
-        at = (walker >> _SLOT_SHIFT & _LOW_16) * u64(BLOCK) + (walker & _LOW_16)
+        at = (walker >> _VARIABLE_SHIFT & _LOW_16) * u64(BLOCK) + (walker & _LOW_16)
         first, inner = u64(seen[at] != tree), u64(nodes[walker >> _NODE_SHIFT].child != 0)
         seen[at] = tree
         forks[n_live], done[n_done] = walker, walker
@@ -122,7 +125,7 @@ def _detour(
             walker = forks[i]
             row, node = walker & _LOW_16, nodes[walker >> _NODE_SHIFT]
             column = u64(node.column)
-            is_replaced = u64(slots[column] | row == walker & _LOW_32)
+            is_replaced = u64(variables[column] | row == walker & _LOW_32)
             below = u64(node.child) + _goes_right(
                 node, pairs[column * _STRIDE + row + row + is_replaced], bits, plain
             )
@@ -144,24 +147,24 @@ def walk(
     first_output: np.ndarray,
     depth: int,
     used: np.ndarray,
-    slot: np.ndarray,
+    variable: np.ndarray,
     x: np.ndarray,
     z: np.ndarray,
     margins: np.ndarray,
-    falls: np.ndarray,
+    effects: np.ndarray,
 ) -> None:
-    """Add each tree's leaf to `margins`, and to `falls` what each slot's replacement takes off it."""
-    n_slots, n_outputs, n_rows = falls.shape
+    """Add each tree's leaf to `margins`, and to `effects` what each variable's replacement takes off it."""
+    n_variables, n_outputs, n_rows = effects.shape
     width = u64(values.shape[1])
     flat_values = values.reshape(-1)
-    slots = np.empty(len(used), np.uint64)
+    variables = np.empty(len(used), np.uint64)
     for column in range(len(used)):
-        slots[column] = u64(slot[column] & 0xFFFF) << _SLOT_SHIFT
+        variables[column] = u64(variable[column] & 0xFFFF) << _VARIABLE_SHIFT
     pairs = np.empty(len(used) * int(_STRIDE))
     live, leaf = np.empty(BLOCK, np.uint64), np.empty(BLOCK, np.uint64)
     forks, done = np.empty(BLOCK * depth + 1, np.uint64), np.empty(BLOCK * depth + 1, np.uint64)
-    seen = np.zeros(n_slots * BLOCK, np.uint32)
-    fallen = np.zeros(n_slots * n_outputs * BLOCK)
+    seen = np.zeros(n_variables * BLOCK, np.uint32)
+    block_effects = np.zeros(n_variables * n_outputs * BLOCK)
     visit = np.uint32(0)
 
     for start in range(0, n_rows, BLOCK):
@@ -169,7 +172,7 @@ def walk(
         plain = len(bits) == 0
         for column in range(len(used)):
             own = x[used[column], start : start + rows]
-            replaced = z[used[column], start : start + rows] if slot[column] >= 0 else own
+            replaced = z[used[column], start : start + rows] if variable[column] >= 0 else own
             pair = pairs[column * int(_STRIDE) :]
             for row in range(rows):
                 pair[2 * row], pair[2 * row + 1] = own[row], replaced[row]
@@ -182,11 +185,11 @@ def walk(
                 leaf[:] = root
                 n_done = u64(0)
             elif plain:
-                n_forks = _descend(nodes, bits, slots, pairs, root, rows, live, leaf, forks, True)
-                n_done = _detour(nodes, bits, slots, pairs, forks, n_forks, seen, visit, done, True)
+                n_forks = _descend(nodes, bits, variables, pairs, root, rows, live, leaf, forks, True)
+                n_done = _detour(nodes, bits, variables, pairs, forks, n_forks, seen, visit, done, True)
             else:
-                n_forks = _descend(nodes, bits, slots, pairs, root, rows, live, leaf, forks, False)
-                n_done = _detour(nodes, bits, slots, pairs, forks, n_forks, seen, visit, done, False)
+                n_forks = _descend(nodes, bits, variables, pairs, root, rows, live, leaf, forks, False)
+                n_done = _detour(nodes, bits, variables, pairs, forks, n_forks, seen, visit, done, False)
             for k in range(width):
                 total = margins[output + k, start : start + rows]
                 for row in range(rows):
@@ -194,16 +197,17 @@ def walk(
                 for i in range(n_done):
                     walker = done[i]
                     at = walker & _LOW_16
-                    fall = (
+                    effect = (
                         flat_values[leaf[at] * width + k] - flat_values[(walker >> _NODE_SHIFT) * width + k]
                     )
-                    fallen[
-                        ((walker >> _SLOT_SHIFT & _LOW_16) * u64(n_outputs) + output + k) * u64(BLOCK) + at
-                    ] += fall
+                    block_effects[
+                        ((walker >> _VARIABLE_SHIFT & _LOW_16) * u64(n_outputs) + output + k) * u64(BLOCK)
+                        + at
+                    ] += effect
 
-        for s in range(n_slots):
+        for s in range(n_variables):
             for k_out in range(n_outputs):
-                block = fallen[(s * n_outputs + k_out) * BLOCK :]
-                out = falls[s, k_out, start : start + rows]
+                block = block_effects[(s * n_outputs + k_out) * BLOCK :]
+                out = effects[s, k_out, start : start + rows]
                 for row in range(rows):
                     out[row], block[row] = block[row], 0.0

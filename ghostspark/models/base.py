@@ -1,78 +1,102 @@
-"""The interface of a model. On its own it serves a function of a pandas frame."""
+"""The interface of a model."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from ghostspark import limits
-from ghostspark.engines.base import Field
+from ghostspark.engines.base import AnyFrame, Field, Table
+from ghostspark.engines.opening import open_table
 from ghostspark.errors import GhostsparkError
+from ghostspark.models.description import Description, Input, NoShortcut
+from ghostspark.models.outputs import as_matrix, check_finite, log_odds
 
-# Where a model offers only probabilities, those of 0 and 1 have no finite log odds.
-_SMALLEST_CHANCE = 1e-6
+M = TypeVar("M", bound="Model")
 
-
-def library_of(obj: Any, library: str) -> bool:
-    """Whether the class of `obj`, or one that it extends, is from `library`."""
-    return any(cls.__module__.partition(".")[0] == library for cls in type(obj).__mro__)
-
-
-def log_odds(chances: np.ndarray) -> np.ndarray:
-    chances = np.clip(chances, _SMALLEST_CHANCE, 1 - _SMALLEST_CHANCE)
-    return special.logit(chances) if chances.shape[-2] == 1 else np.log(chances)
+Categories = Sequence[Hashable] | None
+"""The categories that an input had in training, if the model recorded them."""
 
 
-class Model:
-    in_spark = False
-    """Whether it predicts through `transform`, and so only from the driver."""
+class Unfitted(Protocol):
+    """A model before its fit, for omission."""
+
+    @property
+    def can_drop_columns(self) -> bool:
+        """False where it refers to its columns by name or position."""
+
+    def fit(self, x: pd.DataFrame, y: np.ndarray, weight: np.ndarray | None, seed: int) -> object:
+        """A fitted copy, of the library's own class."""
+
+
+@dataclass(frozen=True)
+class LeastSquaresFit:
+    coefficients: np.ndarray
+    """(output, input)"""
+    has_intercept: bool
+
+
+class Model(ABC):
+    """A model is settled in three steps, each of which gives a copy: `paired_with`, `bound`, `tried_on`."""
+
     numbers_its_classes = True
     """Whether its classes may be mere positions, 0 to k - 1, for labels that it does not know."""
+    check_cells = 20_000_000
+    """How many cells it is worth predicting to check a shortcut."""
 
-    def __init__(self, native: Any) -> None:
+    def __init__(self, native: object) -> None:
         self.native = native
-        self.kind = getattr(native, "__name__", type(native).__name__)
+        self.kind: str = getattr(native, "__name__", type(native).__name__)
         self.inputs: list[str] | None = None
         self.width: int | None = None
         """How many inputs it takes, where it knows that but not their names."""
         self.categorical: set[str] = set()
-        self.category_sets: dict[str, Sequence[Any] | None] = {}
-        """The inputs that must have pandas' category dtype, with the categories if it recorded them."""
-        self.missing_markers: dict[str, Any] = {}
-        self.classes: list[Any] | None = None
+        self.category_sets: dict[str, Categories] = {}
+        """The inputs that must have pandas' category dtype."""
+        self.missing_markers: dict[str, float | None] = {}
+        self.classes: list[Hashable] | None = None
         self.response = "auto"
         self.outputs: list[str] = []
         self.margin_is_log_odds = True
         self.warnings: list[str] = []
-        self._labels: list[Any] | None = None
+
+    def paired_with(self, data: object, pinned: Mapping[str, str]) -> tuple[Model, Table]:
+        """The model and the table, in the form in which they fit each other."""
+        return self, open_table(data, pinned=pinned)
 
     def inputs_in(self, fields: dict[str, Field]) -> list[str] | None:
         """Its inputs under the names that the table gives them."""
         return self.inputs
 
-    def bound(self, inputs: list[str], fields: dict[str, Field], response: str) -> Model:
-        """A copy for one analysis, which knows the names of its inputs."""
+    def bound(self: M, inputs: list[str], fields: dict[str, Field], response: str) -> M:
+        """A copy that knows the names of its inputs, and which of them are categories."""
         model = copy.copy(self)
         model.inputs, model.response, model.warnings = inputs, response, list(self.warnings)
         model._bind(inputs, fields)
         return model
 
-    def _bind(self, inputs: list[str], fields: dict[str, Field]) -> None:
-        """Work out what depends on the names: which inputs are categories, and their sets."""
-        if any(not isinstance(fields[name].label, str | None) for name in inputs):
-            self._labels = [fields[name].label for name in inputs]
+    def _bind(self, inputs: list[str], fields: dict[str, Field]) -> None:  # noqa: B027 (optional)
+        """Work out what depends on the names."""
 
-    def learn_outputs(self, frame: pd.DataFrame, targets: Sequence[str], target_is_text: bool) -> None:
-        """Predict a few rows, to settle whether this is a classifier and what its outputs are."""
+    def tried_on(self: M, frame: pd.DataFrame, targets: Sequence[str], target_is_text: bool) -> M:
+        """A copy that has predicted a few rows, and so knows its outputs and whether it is a classifier."""
+        model = copy.copy(self)
+        model._learn_outputs(frame, targets, target_is_text)
+        return model
+
+    def _learn_outputs(self, frame: pd.DataFrame, targets: Sequence[str], target_is_text: bool) -> None:
         raw = self._call(frame)
         values = as_matrix(raw, len(frame))
         named = isinstance(raw, pd.DataFrame) and len(values) > 1
-        labels = list(raw.columns) if named else list(range(len(values)))
+        labels: list[Hashable] = (
+            list(raw.columns) if isinstance(raw, pd.DataFrame) and named else list(range(len(values)))
+        )
         if self.classes is None and self._gives_chances(values, len(targets), target_is_text):
             self.classes = labels if len(labels) > 1 else [0, 1]
         if self.classes is None:
@@ -112,30 +136,52 @@ class Model:
             )
         return log_odds(values) if self.response == "margin" and not self.has_margin else values
 
+    def checked(self, predicted: np.ndarray) -> np.ndarray:
+        """Refuses predictions that are not fit to use."""
+        return check_finite(predicted)
+
     @property
     def has_margin(self) -> bool:
         """Whether `_call` returns the margin itself when that is the response."""
         return False
 
-    def _call(self, frame: pd.DataFrame) -> Any:
-        return self.native(frame if self._labels is None else frame.set_axis(self._labels, axis=1))
+    @property
+    def has_loss(self) -> bool:
+        """Whether its predictions can be set against a target."""
+        return self.response != "margin" or self.margin_is_log_odds
 
+    @abstractmethod
+    def _call(self, frame: pd.DataFrame) -> object:
+        """The library's own answer for these rows."""
 
-def as_matrix(predictions: Any, rows: int) -> np.ndarray:
-    """Any model's answer as a fresh (output, row) array of doubles."""
-    try:
-        values = np.asarray(predictions)
-        if values.dtype == object and values.ndim and len(values) and np.ndim(values.flat[0]) == 1:
-            values = np.stack(list(values.ravel()))
-        values = values.astype(float)
-    except (TypeError, ValueError):
+    def describe(self, inputs: Sequence[Input]) -> Description:
+        """Its inside, for an exact shortcut. Raises NoShortcut where that cannot be told."""
+        raise NoShortcut(f"{self.kind} shows nothing but its predictions")
+
+    def unfitted(self) -> Unfitted:
         raise GhostsparkError(
-            "The model's predictions are not numbers. "
-            "For a classifier, have it return probabilities, not labels."
-        ) from None
-    if values.ndim not in (1, 2) or len(values) != rows or not values.size:
-        raise GhostsparkError(
-            f"The model returned the shape {values.shape} for {rows:,} rows. "
-            "It must return one prediction, or one row of them, for each row."
+            f"method='omission' refits the model, and {self.kind} does not say how it was fitted. Pass a "
+            "scikit-learn estimator (LightGBM's and XGBoost's wrappers are), or use method='ghost'."
         )
-    return np.ascontiguousarray(values.reshape(rows, -1).T)
+
+    def as_least_squares(self) -> LeastSquaresFit | None:
+        """Where it is plain least squares, whose refits follow from the training table's moments."""
+        return None
+
+
+class TableModel(Model):
+    """A model that no task can call. The engine applies it to a whole table, and it may drop rows."""
+
+    @abstractmethod
+    def predict_table(self, frame: AnyFrame, keep: list[str]) -> TablePredictions:
+        """Nothing is computed until the table is read. `keep` are the columns to carry along."""
+
+    def checked(self, predicted: np.ndarray) -> np.ndarray:
+        return predicted  # NaN is a row that it dropped.
+
+
+@dataclass(frozen=True)
+class TablePredictions:
+    table: Table
+    read: Callable[[pd.DataFrame], np.ndarray]
+    """From a batch of `table` to (output, row). It can be sent to a task."""

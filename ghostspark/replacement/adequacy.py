@@ -2,15 +2,26 @@
 
 import numpy as np
 
-from ghostspark.replacement.ghosts import Ghosts, slot_chances
-from ghostspark.table.layout import Rows
+from ghostspark.errors import quoted
+from ghostspark.replacement.ghosts import Ghosts, bucket_chances
+from ghostspark.table.rows import Rows
 
 _MAX_ROWS = 20_000
 # A correlation counts when it is both large enough to matter and this many standard errors from 0.
 _MATTERS, _STANDARD_ERRORS = 0.1, 5.5
 
 
-def inadequate(ghosts: Ghosts, sample: Rows) -> list[int]:
+def adequacy_warnings(ghosts: Ghosts, sample: Rows, names: list[str]) -> list[str]:
+    if not (doubtful := [names[v] for v in _inadequate(ghosts, sample)]):
+        return []
+    return [
+        f"The ghost model is inadequate for {quoted(doubtful)}: the residuals depend on the other "
+        "variables, so their p-values can be too small. Try ghost='additive' or a regressor, and list "
+        "columns with few values in `categorical`."
+    ]
+
+
+def _inadequate(ghosts: Ghosts, sample: Rows) -> list[int]:
     """The variables whose residuals show a trend, or a spread that changes."""
     sample = sample.take(slice(_MAX_ROWS))
     terms, predicted = ghosts.design.matrix(sample.x), ghosts.predict(sample)
@@ -23,7 +34,7 @@ def inadequate(ghosts: Ghosts, sample: Rows) -> list[int]:
         if observed.sum() < 2 or not ghosts.unexplained[target.span].any():
             continue
         ghost = predicted[target.span]
-        residual = terms[target.terms] - (slot_chances(ghost)[1:] if target.factor else ghost)
+        residual = terms[target.terms] - (bucket_chances(ghost)[1:] if target.factor else ghost)
         # A drawn level has the right spread by construction; only a number's residual is reused.
         signs = residual if target.factor else np.vstack([residual, np.abs(residual)])
         signals = np.zeros_like(signs)

@@ -8,13 +8,23 @@ from functools import cached_property
 
 import numpy as np
 
+from ghostspark import limits
 from ghostspark.replacement.factors import Factor
+from ghostspark.stats.merging import merge_all, merge_fields
 from ghostspark.stats.moments import Moments
 from ghostspark.stats.splines import Curves
-from ghostspark.table.layout import Rows
+from ghostspark.table.rows import Rows
 
-Gram = dict[tuple[int, ...], Moments | None]
-"""Under (), the moments of all rows. Under some inputs, those of the rows in which one of them is missing."""
+
+@dataclass(frozen=True)
+class Gram:
+    """The moments of a design's terms."""
+
+    total: Moments | None
+    with_gaps: dict[tuple[int, ...], Moments | None] = field(default_factory=dict)
+    """For some inputs, the moments of the rows in which one of them is missing."""
+
+    merge = merge_fields
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +45,7 @@ class Design:
     @cached_property
     def owner(self) -> np.ndarray:
         """The input that each predictor comes from."""
-        indicators = [f.columns[0] for f in self.factors for _ in range(f.n_slots - 1)]
+        indicators = [f.columns[0] for f in self.factors for _ in range(f.n_buckets - 1)]
         curved = [j for j, curves in self.curves.items() for _ in curves.penalty]
         return np.array([*self.numbers, *indicators, *self.flagged, *curved], int)
 
@@ -46,7 +56,7 @@ class Design:
     @property
     def n_values(self) -> int:
         """The numbers and indicators."""
-        return len(self.numbers) + sum(factor.n_slots - 1 for factor in self.factors)
+        return len(self.numbers) + sum(factor.n_buckets - 1 for factor in self.factors)
 
     @property
     def n_linear(self) -> int:
@@ -54,7 +64,7 @@ class Design:
 
     @property
     def width(self) -> int:
-        return self.n_predictors + sum(factor.n_slots - 1 for factor in self.joint)
+        return self.n_predictors + sum(factor.n_buckets - 1 for factor in self.joint)
 
     @property
     def is_plain(self) -> bool:
@@ -68,8 +78,8 @@ class Design:
         }
         for start, factors in ((len(self.numbers), self.factors), (self.n_predictors, self.joint)):
             for factor in factors:
-                placed[factor.columns] = (factor, start + np.arange(factor.n_slots - 1))
-                start += factor.n_slots - 1
+                placed[factor.columns] = (factor, start + np.arange(factor.n_buckets - 1))
+                start += factor.n_buckets - 1
         return placed
 
     def matrix(self, x: np.ndarray) -> np.ndarray:
@@ -92,10 +102,14 @@ class Design:
 
     def gram(self, rows: Rows, gaps: Iterable[tuple[int, ...]]) -> Gram:
         terms = self.matrix(rows.x)
-        gram: Gram = {(): Moments.of(terms, rows.weight)}
+        with_gaps = {}
         for columns in gaps:
             missing = np.isnan(rows.x[list(columns)]).any(axis=0)
-            gram[columns] = Moments.of(
-                terms[:, missing], None if rows.weight is None else rows.weight[missing]
-            )
-        return gram
+            weight = None if rows.weight is None else rows.weight[missing]
+            with_gaps[columns] = Moments.of(terms[:, missing], weight)
+        return Gram(Moments.of(terms, rows.weight), with_gaps)
+
+    def gram_in_parts(self, rows: Rows) -> Gram:
+        """For rows on the driver, which may be too many to expand at once."""
+        parts = rows.split(limits.batch_rows(self.width))
+        return merge_all(self.gram(part, []) for part in parts) or Gram(None)

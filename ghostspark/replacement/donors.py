@@ -1,12 +1,8 @@
-"""Permutation: a variable takes its values from a random row of the whole table."""
-
-from collections.abc import Iterator
+"""Donors: rows of the table's sample, whose values other rows draw."""
 
 import numpy as np
 
-from ghostspark.replacement.base import Replacement, Swap
 from ghostspark.stats.hashing import pick, uniform
-from ghostspark.table.layout import Layout, Rows
 
 
 class Donors:
@@ -26,17 +22,3 @@ class Donors:
                 weight = complete if weight is None else weight * complete
         donors = (draws * self._values.shape[1]).astype(np.intp) if weight is None else pick(draws, weight)
         return np.array([self._values[j][donors] for j in columns])
-
-
-class Permutation(Replacement):
-    def __init__(self, layout: Layout, sample: Rows, repeats: int) -> None:
-        super().__init__(layout, layout.blocks)
-        self.repeats = repeats
-        self._donors = Donors(sample.x, sample.weight, "permutation")
-
-    def swaps(self, rows: Rows, repeat: int) -> Iterator[Swap]:
-        z = rows.x.copy()
-        for block in self.blocks:
-            drawn = self._donors.draw(block, rows.keys, repeat)
-            z[block] = np.where(np.isnan(drawn), z[block], drawn)
-        yield Swap(self.as_the_model_takes(z, rows.x), dict(enumerate(self.blocks)))

@@ -1,20 +1,18 @@
-"""Ghosts as replacements: the prediction itself, or a draw from around it."""
+"""Ghosts: the fitted prediction of each variable from the others."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
-from ghostspark.replacement.base import Replacement, Swap
 from ghostspark.replacement.design import Design
-from ghostspark.replacement.donors import Donors
 from ghostspark.replacement.factors import Factor, factor_columns
-from ghostspark.stats.hashing import pick, uniform
-from ghostspark.table.layout import Layout, Rows
+from ghostspark.table.layout import Layout
+from ghostspark.table.rows import Rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +49,15 @@ def find_targets(blocks: list[np.ndarray], design: Design, layout: Layout) -> li
     return targets
 
 
+def columns_with_gaps(targets: list[Target], layout: Layout) -> list[tuple[int, ...]]:
+    """Of each target that some rows lack, and whose regression so has rows of its own."""
+    return [t.columns for t in targets if any(layout.columns[j].has_gaps for j in t.columns)]
+
+
 @dataclass(eq=False)
 class Ghosts(ABC):
-    """The fitted prediction of each variable from the others."""
+    is_learned: ClassVar[bool] = False
+    """Whether regressors predict. They pick a row's model by its key, and may not be thread safe."""
 
     design: Design
     targets: list[Target]
@@ -105,76 +109,10 @@ class LinearGhosts(Ghosts):
         return predicted
 
 
-def slot_weights(indicators: np.ndarray) -> np.ndarray:
+def bucket_weights(indicators: np.ndarray) -> np.ndarray:
     return np.vstack([1 - indicators.sum(axis=0), indicators])
 
 
-def slot_chances(indicators: np.ndarray) -> np.ndarray:
-    chances = np.maximum(slot_weights(indicators), 0)
+def bucket_chances(indicators: np.ndarray) -> np.ndarray:
+    chances = np.maximum(bucket_weights(indicators), 0)
     return chances / chances.sum(axis=0)
-
-
-class GhostReplacement(Replacement):
-    """A number becomes its ghost. A category becomes each level in turn, weighted by that level's ghost."""
-
-    def __init__(
-        self,
-        layout: Layout,
-        blocks: list[np.ndarray],
-        ghosts: Ghosts,
-        stand_ins: dict[int, list[tuple[int, float]]],
-    ) -> None:
-        super().__init__(layout, blocks)
-        self.ghosts, self.width = ghosts, ghosts.design.width
-        self._stand_ins = stand_ins
-
-    def swaps(self, rows: Rows, repeat: int) -> Iterator[Swap]:
-        predicted = self.ghosts.predict(rows)
-        z = self.as_the_model_takes(self.ghosts.put_numbers(predicted, rows.x), rows.x)
-        mixed = [
-            (target, factor, slot_weights(predicted[target.span]), target.observed(rows.x))
-            for target in self.ghosts.targets
-            if (factor := target.factor)
-        ]
-        for turn in range(max([1, *map(len, self._stand_ins.values())])):
-            shares = {}
-            for target, factor, weights, observed in mixed:
-                if turn < len(self._stand_ins[target.variable]):
-                    level, share = self._stand_ins[target.variable][turn]
-                    z[np.ix_(np.array(target.columns), observed)] = factor.levels[:, [level]]
-                    shares[target.variable] = np.where(
-                        observed, share * weights[factor.slot[level]], turn == 0
-                    )
-            yield Swap(z, {v: self.blocks[v] for v in (shares if turn else range(self.n_variables))}, shares)
-
-
-class Conditional(Replacement):
-    """A number becomes its ghost plus a donor row's residual; a category, a level drawn by its ghost."""
-
-    def __init__(self, layout: Layout, ghosts: Ghosts, sample: Rows, repeats: int) -> None:
-        super().__init__(layout, layout.blocks)
-        self.ghosts, self.repeats, self.width = ghosts, repeats, ghosts.design.width
-        residuals = sample.x - ghosts.put_numbers(ghosts.predict(sample), sample.x)
-        self._donors = Donors(residuals, sample.weight, "conditional")
-        self._numbers = [np.intersect1d(block, ghosts.numbers) for block in self.blocks]
-
-    def swaps(self, rows: Rows, repeat: int) -> Iterator[Swap]:
-        predicted = self.ghosts.predict(rows)
-        z = self.ghosts.put_numbers(predicted, rows.x)
-        for columns in filter(len, self._numbers):
-            z[columns] += np.nan_to_num(self._donors.draw(columns, rows.keys, repeat))
-        for target in self.ghosts.targets:
-            if target.factor and len(target.factor.slot):
-                levels = _draw_levels(target.factor, slot_chances(predicted[target.span]), rows.keys, repeat)
-                observed = target.observed(rows.x)
-                z[np.ix_(np.array(target.columns), observed)] = levels[:, observed]
-        yield Swap(self.as_the_model_takes(z, rows.x), dict(enumerate(self.blocks)))
-
-
-def _draw_levels(factor: Factor, chances: np.ndarray, keys: np.ndarray, repeat: int) -> np.ndarray:
-    slots = (np.cumsum(chances, axis=0)[:-1] <= uniform(keys, "slot", factor.columns, repeat)).sum(axis=0)
-    levels = np.unique(factor.slot, return_index=True)[1][slots]
-    if len(rare := factor.rare):
-        among_rare = rare[pick(uniform(keys, "rare", factor.columns, repeat), factor.weights[rare])]
-        levels = np.where(slots == factor.n_slots - 1, among_rare, levels)
-    return factor.levels[:, levels]

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ghostspark.engines.base import Table
 from ghostspark.errors import GhostsparkError, first_line
-from ghostspark.models.estimators import fit_clone, weight_argument
+from ghostspark.models.library import Estimator
+from ghostspark.models.sklearn.fitting import fit_clone, weight_argument
+from ghostspark.options import Regressor
 from ghostspark.replacement.design import Design
 from ghostspark.replacement.ghosts import Ghosts, Target
 from ghostspark.stats.hashing import uniform
-from ghostspark.table.layout import Rows
+from ghostspark.table.rows import Rows
 
 MAX_ROWS = 40_000
 _FEWEST_ROWS = 5
@@ -28,7 +29,9 @@ def half_of(keys: np.ndarray) -> np.ndarray:
 class LearnedGhosts(Ghosts):
     """Every row belongs to one of two halves, and is predicted by the models fitted on the other."""
 
-    models: list[list[Any]]
+    is_learned = True
+
+    models: list[list[Estimator | float]]
     """By half and predicted term: a regressor, or a constant where there was nothing to learn from."""
 
     def _predict(self, predictors: np.ndarray, keys: np.ndarray) -> np.ndarray:
@@ -47,7 +50,9 @@ class LearnedGhosts(Ghosts):
         return predicted
 
 
-def learn_ghosts(regressor: Any, linear: Ghosts, sample: Rows, table: Table, seed: int) -> LearnedGhosts:
+def learn_ghosts(
+    regressor: Regressor, linear: Ghosts, sample: Rows, table: Table, seed: int
+) -> LearnedGhosts:
     """`linear` gives the terms to predict, and says which of them the others determine exactly."""
     if sample.weight is not None:
         weight_argument(regressor)
@@ -81,14 +86,14 @@ def learn_ghosts(regressor: Any, linear: Ghosts, sample: Rows, table: Table, see
 
 
 def _fit(
-    regressor: Any,
+    regressor: Regressor,
     design: Design,
     sample: Rows,
     terms: np.ndarray,
-    work: list[tuple[int, Target, Any]],
+    work: list[tuple[int, Target, int | None]],
     seed: int,
     item: int,
-) -> Any:
+) -> Estimator | float:
     half, target, term = work[item]
     if term is None:
         return 0.0

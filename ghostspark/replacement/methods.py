@@ -2,97 +2,101 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from ghostspark import limits
-from ghostspark.errors import GhostsparkError, quoted
-from ghostspark.replacement import adequacy, omission
+from ghostspark.errors import GhostsparkError
+from ghostspark.models.base import Model
+from ghostspark.options import Options
+from ghostspark.replacement.adequacy import adequacy_warnings
 from ghostspark.replacement.base import Method
-from ghostspark.replacement.donors import Permutation
-from ghostspark.replacement.fitting import GhostFitter
-from ghostspark.replacement.ghosts import Conditional, GhostReplacement, Ghosts
-from ghostspark.replacement.redundancy import Dependence
-from ghostspark.scoring.base import Scorer
-
-if TYPE_CHECKING:
-    from ghostspark.study import Study
+from ghostspark.replacement.conditional import Conditional
+from ghostspark.replacement.fitting import GhostDiagnostics, fit_ghosts
+from ghostspark.replacement.ghost_method import GhostReplacement
+from ghostspark.replacement.least_squares import LeastSquares, TrainingStatistics, solve_least_squares
+from ghostspark.replacement.omission import refit_without_each
+from ghostspark.replacement.permutation import Permutation
+from ghostspark.replacement.training import Training, open_training
+from ghostspark.table.layout import Layout
+from ghostspark.table.rows import Rows
+from ghostspark.table.surveyed import SurveyedTable
 
 JOINT = "joint"
 """Not a method that users ask for: the ghosts of each set of near-copies, replaced together."""
 
 
-class Methods:
-    def __init__(self, study: Study, scorer: Scorer) -> None:
-        self._study, self._scorer = study, scorer
-        self._check_summary_size()
-        options, layout = study.options, study.layout
-        self.ghosts: Ghosts | None = None
-        self.dependence: Dependence | None = None
-        self.near_copies: list[np.ndarray] = []
-        self.least_squares: omission.LeastSquares | None = None
-        self.n_train = options.n_train
-        if options.train is not None:
-            self._read_training()
-        if options.needs_ghosts:
-            fitter = GhostFitter(study)
-            self.ghosts = fitter.for_variables()
-            self.dependence = Dependence(fitter, layout)
-            self.near_copies = self.dependence.near_copies(self.ghosts.r_squared(len(layout.variables)))
-            study.warnings += self.dependence.warnings()
-        self.by_name = {name: getattr(self, f"_{name}")() for name in options.method}
-        if self.near_copies:
-            blocks = [np.concatenate([layout.blocks[v] for v in members]) for members in self.near_copies]
-            self.by_name[JOINT] = self._replacing(blocks, fitter.for_sets(blocks))
+@dataclass(frozen=True)
+class Diagnostics:
+    """What preparing the methods found, beside the methods themselves. Each part is there if it applies."""
 
-    def _check_summary_size(self) -> None:
-        layout, n_methods = self._study.layout, len(self._study.options.method)
-        matrices = n_methods * max(len(layout.segments), 1)
-        if matrices * 8 * len(layout.variables) ** 2 > limits.MAX_SUMMARY_BYTES:
-            raise GhostsparkError(
-                f"{matrices:,} matrices of {len(layout.variables):,} variables, one for each method and "
-                "segment, "
-                f"pass the limit of {limits.MAX_SUMMARY_BYTES // limits.MB} MB. "
-                "Use fewer segments or methods."
-            )
+    ghosts: GhostDiagnostics | None
+    training: TrainingStatistics | None
+    n_train: int | None
 
-    @cached_property
-    def _training(self) -> omission.Training:
-        return omission.Training(self._study)
 
-    def _read_training(self) -> None:
-        if omission.is_least_squares(self._study.model) and self._study.roles.targets:
-            self.least_squares = omission.LeastSquares(self._study, self._training)
-            self.n_train = self.n_train or self.least_squares.n_train
-        self.n_train = self.n_train or self._training.table.count()
+@dataclass(frozen=True)
+class Replacements:
+    methods: dict[str, Method]
+    diagnostics: Diagnostics
+    warnings: tuple[str, ...]
 
-    def _ghost(self) -> Method:
-        assert self.ghosts is not None
-        return self._replacing(self._study.layout.blocks, self.ghosts)
 
-    def _replacing(self, blocks: list[np.ndarray], ghosts: Ghosts) -> Method:
-        examples = self._study.examples
-        stand_ins = {
-            t.variable: t.factor.stand_ins(self._scorer, examples) for t in ghosts.targets if t.factor
-        }
-        return GhostReplacement(self._study.layout, blocks, ghosts, stand_ins)
+def fit_replacements(
+    table: SurveyedTable, model: Model, predict: Callable[[Rows], np.ndarray], options: Options
+) -> Replacements:
+    """`predict` is the model's fastest way to predict rows on the driver."""
+    layout = table.layout
+    _check_summary_size(layout, len(options.method))
+    training, least_squares, n_train = _read_training(model, layout, options)
+    fitted = fit_ghosts(table, options.ghost, options.seed) if options.needs_ghosts else None
+    warnings = [text for step in (least_squares, fitted) if step for text in step.warnings]
 
-    def _permutation(self) -> Method:
-        return Permutation(self._study.layout, self._study.sample, self._study.options.repeats)
+    methods: dict[str, Method] = {}
+    for name in options.method:
+        if name == "ghost" and fitted:
+            methods[name] = GhostReplacement(layout, layout.blocks, fitted.ghosts, predict, table.examples)
+        elif name == "conditional" and fitted:
+            warnings += adequacy_warnings(fitted.ghosts, table.sample.rows, list(layout.variables))
+            methods[name] = Conditional(layout, fitted.ghosts, table.sample.rows, options.repeats)
+        elif name == "permutation":
+            methods[name] = Permutation(layout, table.sample.rows, options.repeats)
+        elif name == "omission" and least_squares:
+            methods[name] = least_squares.omission
+        elif name == "omission" and training:
+            methods[name] = refit_without_each(model, layout, training, table.source, options.seed)
+        else:
+            raise NotImplementedError(name)
+    if fitted and fitted.of_near_copies:
+        blocks = layout.blocks_of(fitted.diagnostics.near_copies)
+        methods[JOINT] = GhostReplacement(layout, blocks, fitted.of_near_copies, predict, table.examples)
 
-    def _conditional(self) -> Method:
-        study, names = self._study, list(self._study.layout.variables)
-        assert self.ghosts is not None
-        if doubtful := [names[v] for v in adequacy.inadequate(self.ghosts, study.sample)]:
-            study.warnings.append(
-                f"The ghost model is inadequate for {quoted(doubtful)}: the residuals depend on the other "
-                "variables, so their p-values can be too small. "
-                "Try ghost='additive' or a regressor, and list "
-                "columns with few values in `categorical`."
-            )
-        return Conditional(study.layout, self.ghosts, study.sample, study.options.repeats)
+    diagnostics = Diagnostics(
+        fitted.diagnostics if fitted else None, least_squares.statistics if least_squares else None, n_train
+    )
+    return Replacements(methods, diagnostics, tuple(warnings))
 
-    def _omission(self) -> Method:
-        return self.least_squares or omission.Refits(self._study, self._training)
+
+def _read_training(
+    model: Model, layout: Layout, options: Options
+) -> tuple[Training | None, LeastSquares | None, int | None]:
+    """The training table, its solution if the model is least squares, and the number of training rows."""
+    if options.train is None:
+        return None, None, options.n_train
+    fit = model.as_least_squares() if layout.roles.targets else None
+    if options.n_train and not fit and "omission" not in options.method:
+        return None, None, options.n_train
+    training = open_training(options.train, layout.roles)
+    solved = solve_least_squares(fit, layout, training) if fit else None
+    return training, solved, options.n_train or (solved.n_train if solved else training.table.count())
+
+
+def _check_summary_size(layout: Layout, n_methods: int) -> None:
+    matrices = n_methods * max(len(layout.segments), 1)
+    if matrices * 8 * len(layout.variables) ** 2 > limits.MAX_SUMMARY_BYTES:
+        raise GhostsparkError(
+            f"{matrices:,} matrices of {len(layout.variables):,} variables, one for each method and segment, "
+            f"pass the limit of {limits.MAX_SUMMARY_BYTES // limits.MB} MB. Use fewer segments or methods."
+        )

@@ -7,8 +7,9 @@ from os.path import commonprefix
 import numpy as np
 
 from ghostspark.errors import quoted
-from ghostspark.replacement.fitting import GhostFitter
-from ghostspark.stats.regression import components
+from ghostspark.replacement.design import Design
+from ghostspark.stats.moments import Moments
+from ghostspark.stats.regression import Regressions, components
 from ghostspark.table.layout import Layout
 
 # A variable is a near-copy when its ghost has this R², and another such is tied to it this closely.
@@ -16,16 +17,19 @@ _NEAR_COPY_R2, _CORRELATION, _PARTIAL_CORRELATION = 0.95, 0.9, 0.5
 
 
 class Dependence:
-    def __init__(self, fitter: GhostFitter, layout: Layout) -> None:
-        self._fitter, self._layout = fitter, layout
+    def __init__(
+        self, layout: Layout, design: Design, moments: Moments, linear: Regressions, saturated: bool
+    ) -> None:
+        """`saturated`: the rows are so few that any column is a linear function of the others."""
+        self._layout, self._moments, self._correlation = layout, moments, linear.correlation
         self._names = list(layout.variables)
         variable_of = {int(j): v for v, block in enumerate(layout.blocks) for j in block}
-        self._owner = fitter.design.owner[: fitter.design.n_values]
+        self._owner = design.owner[: design.n_values]
         self._variable = np.array([variable_of[j] for j in self._owner], int)
-        self._varies = np.diag(fitter.moments.comoment)[: len(self._owner)] > 0
-        self._partial = None if fitter.saturated else fitter.linear.partial_correlations()
+        self._varies = np.diag(moments.comoment)[: len(self._owner)] > 0
+        self._partial = None if saturated else linear.partial_correlations()
         # Missing flags are left out: columns that are missing together are not copies of each other.
-        sets = [] if fitter.saturated else fitter.linear.collinear_sets()
+        sets = [] if saturated else linear.collinear_sets()
         self._collinear = [terms[terms < len(self._owner)] for terms in sets]
 
     def partial_correlations(self) -> np.ndarray | None:
@@ -42,7 +46,7 @@ class Dependence:
         terms = np.bincount(self._variable[self._varies], minlength=len(self._names))
         for members in self._collinear:
             if len(members) > 1 and len(set(self._variable[members])) == 1:
-                block = self._fitter.linear.correlation[np.ix_(members, members)]
+                block = self._correlation[np.ix_(members, members)]
                 terms[self._variable[members[0]]] -= len(members) - np.linalg.matrix_rank(block, 1e-10)
         return np.maximum(terms, 1)
 
@@ -69,7 +73,7 @@ class Dependence:
         return notes
 
     def _is_one_hot(self, terms: np.ndarray) -> bool:
-        moments = self._fitter.moments.select(terms)
+        moments = self._moments.select(terms)
         chances = np.diag(moments.mean) - np.outer(moments.mean, moments.mean)
         one_each = len(set(self._owner[terms])) == len(terms)
         return (
@@ -81,7 +85,7 @@ class Dependence:
     def near_copies(self, r_squared: np.ndarray) -> list[np.ndarray]:
         """Sets of variables, each of which the others in its set all but determine."""
         n = len(self._owner)
-        tied = np.abs(self._fitter.linear.correlation[:n, :n]) >= _CORRELATION
+        tied = np.abs(self._correlation[:n, :n]) >= _CORRELATION
         if self._partial is not None:
             tied |= np.abs(self._partial[:n, :n]) >= _PARTIAL_CORRELATION
         for terms in self._collinear:

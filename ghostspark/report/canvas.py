@@ -9,9 +9,12 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import font_manager, style
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.backend_bases import RendererBase
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ft2font import FT2Font
@@ -61,7 +64,7 @@ _SETTINGS_LOCK = threading.RLock()
 class Canvas(Figure):
     """A figure that a notebook shows without pyplot, and that does not warn once per missing glyph."""
 
-    def draw(self, renderer: Any) -> None:
+    def draw(self, renderer: RendererBase) -> None:
         with _quiet_glyphs():
             super().draw(renderer)
 
@@ -84,7 +87,7 @@ def rows_height(rows: int, margins: float = 1.0) -> float:
 
 
 @contextmanager
-def house_style(names: Iterable[object] = (), settings: dict[str, Any] | None = None) -> Iterator[None]:
+def house_style(names: Iterable[object] = (), settings: dict[str, str] | None = None) -> Iterator[None]:
     """Our settings for the length of a block, with fonts that can write `names`."""
     unusual = frozenset(character for name in names for character in str(name) if character > "~")
     ours = {**_STYLE, "font.family": _font_families(unusual), **(settings or {})}
@@ -118,7 +121,7 @@ def _font_families(characters: frozenset[str]) -> list[str]:
     return list(dict.fromkeys(families))
 
 
-def name_rows(axes: Axes, names: Sequence[object], most: int = NAMED_ROWS + 10) -> None:
+def name_rows(axes: Axes, names: Sequence[object] | pd.Index, most: int = NAMED_ROWS + 10) -> None:
     """Names down the left side, the first on top; evenly chosen ones when there are over `most`."""
     shown = _spaced(len(names), most)
     axes.set_yticks(shown, labels(names[row] for row in shown))
@@ -126,7 +129,7 @@ def name_rows(axes: Axes, names: Sequence[object], most: int = NAMED_ROWS + 10) 
     axes.tick_params(axis="y", length=0 if len(shown) == len(names) else 3)
 
 
-def name_columns(axes: Axes, names: Sequence[object], most: int = NAMED_ROWS + 10) -> None:
+def name_columns(axes: Axes, names: Sequence[object] | pd.Index, most: int = NAMED_ROWS + 10) -> None:
     shown = _spaced(len(names), most)
     texts = labels((names[column] for column in shown), 20)
     crowded = len(texts) * (max(map(len, texts)) + 1) > 60
@@ -173,15 +176,15 @@ def _finish_axis(axis: Axis, label: str) -> None:
     axis.grid(True)
 
 
-def signed_root(values: Any) -> Any:
+def signed_root(values: np.ndarray | float) -> np.ndarray:
     return np.sign(values) * np.sqrt(np.abs(values))
 
 
-def signed_square(values: Any) -> Any:
+def signed_square(values: np.ndarray) -> np.ndarray:
     return np.sign(values) * np.square(values)
 
 
-def colour_key(axes: Axes, image: Any, label: str, ticks: dict[float, str]) -> None:
+def colour_key(axes: Axes, image: ScalarMappable, label: str, ticks: dict[float, str]) -> None:
     key = axes.figure.colorbar(image, cax=axes.inset_axes((1.025, 0, 0.022, 1)), label=label)
     key.set_ticks(list(ticks), labels=list(ticks.values()))
     key.ax.spines[:].set_visible(False)

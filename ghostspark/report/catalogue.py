@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
 from ghostspark.errors import GhostsparkError, quoted, suggestion
 from ghostspark.report import facts, ranking, structure
 from ghostspark.report.canvas import canvas, house_style
-
-if TYPE_CHECKING:
-    from ghostspark.result import Result
+from ghostspark.result import Result
 
 
 class Kind(NamedTuple):

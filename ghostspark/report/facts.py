@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
-if TYPE_CHECKING:
-    from ghostspark.result import Result
+from ghostspark.result import Result
 
 
 def relevances(result: Result) -> pd.Series:

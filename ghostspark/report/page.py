@@ -7,19 +7,17 @@ import re
 from contextlib import suppress
 from datetime import datetime, timezone
 from functools import cache
-from typing import TYPE_CHECKING, Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from ghostspark.errors import counted
 from ghostspark.report import facts, tables
 from ghostspark.report.canvas import house_style
 from ghostspark.report.catalogue import available, plot
 from ghostspark.report.sentences import summary_html
-from ghostspark.report.text import counted, number, percent, readable
-
-if TYPE_CHECKING:
-    from ghostspark.result import Result
+from ghostspark.report.text import number, percent, readable
+from ghostspark.result import Result
 
 _NOTEBOOK_ROWS = 20
 _WARNINGS = 100
@@ -78,7 +76,7 @@ def _templates() -> Environment:
     )
 
 
-def _common(result: Result, most_warnings: int) -> dict[str, Any]:
+def _common(result: Result, most_warnings: int) -> dict[str, object]:
     warnings = list(dict.fromkeys(text for run in facts.runs(result) for text in run.warnings))
     headline = [f"{result.method.capitalize()} method", counted(len(result.table), "variable")]
     headline.append(counted(result.n_rows, "row"))
@@ -96,7 +94,7 @@ def _common(result: Result, most_warnings: int) -> dict[str, Any]:
     }
 
 
-def _provenance(result: Result) -> dict[str, Any]:
+def _provenance(result: Result) -> dict[str, object]:
     known = {**result.provenance, "scorer": result.scorer, "why no shortcut": result.scorer_reason}
     if isinstance(known.get("seconds"), int | float):
         known["seconds"] = number(known["seconds"])

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -12,9 +10,7 @@ from ghostspark.report import canvas as look
 from ghostspark.report import facts
 from ghostspark.report.canvas import BLUE, INK, MUTED, NAMED_ROWS, ORANGE, PALE_BLUE, Canvas, canvas
 from ghostspark.report.text import labels, level, number, tick
-
-if TYPE_CHECKING:
-    from ghostspark.result import Result
+from ghostspark.result import Result
 
 _SEGMENTS = 30
 _COMPARED_ROWS = 20
@@ -112,7 +108,7 @@ def _name_points(axes: Axes, points: pd.DataFrame) -> None:
         if all(abs(y - other) > 0.05 for other in heights):
             heights.append(y)
             side, offset = ("right", (-8, 0)) if x > 0.6 else ("left", (8, -5))
-            axes.annotate(name, point, offset, textcoords="offset points", ha=side, fontsize=8.5)
+            axes.annotate(name, tuple(point), offset, textcoords="offset points", ha=side, fontsize=8.5)
 
 
 def methods(result: Result) -> Canvas:

@@ -7,15 +7,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 from markupsafe import Markup, escape
 
+from ghostspark.errors import counted
 from ghostspark.report import facts
-from ghostspark.report.text import counted, level, listed, number, percent, readable
-
-if TYPE_CHECKING:
-    from ghostspark.result import Result
+from ghostspark.report.text import level, listed, number, percent, readable
+from ghostspark.result import Result
 
 # Names travel between two control characters, which `readable` never lets through.
 _OPEN, _CLOSE = "\x02", "\x03"

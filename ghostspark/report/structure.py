@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -15,10 +13,8 @@ from ghostspark.report import canvas as look
 from ghostspark.report import facts
 from ghostspark.report.canvas import BLUE, MUTED, NAMED_ROWS, ORANGE, RULE, Canvas, canvas
 from ghostspark.report.text import percent, tick
+from ghostspark.result import Result
 from ghostspark.stats.spectrum import ward_linkage
-
-if TYPE_CHECKING:
-    from ghostspark.result import Result
 
 _DRAWN = 250
 """The most variables in a heat map or a dendrogram; beyond that, cells are thinner than a line."""
@@ -42,7 +38,7 @@ def draw_matrix(axes: Axes, result: Result, most_names: int) -> None:
     look.name_columns(axes, shown.index, most_names)
     _frame(axes)
     marks = look.root_ticks(top)[::-2]
-    ticks = {look.signed_root(value / top): tick(value) for value in [0, *marks, *np.negative(marks)]}
+    ticks = {float(look.signed_root(value / top)): tick(value) for value in [0, *marks, *np.negative(marks)]}
     look.colour_key(axes, image, "Square-root scale", ticks)
     axes.set_title(f"Relevance matrix V{_leading(len(shown), result)}")
 
@@ -136,6 +132,7 @@ def dendrogram(result: Result) -> Canvas:
     tree = hierarchy.dendrogram(linkage, no_plot=True, distance_sort="ascending")
     # SciPy sets leaf k at 10 k + 5.
     heights, places = np.array(tree["dcoord"]), (np.array(tree["icoord"]) - 5) / 10
+    leaves = shown.index[tree["leaves"] or []]
     named = len(shown) <= NAMED_ROWS + 10
     figure = canvas(look.rows_height(len(shown)) if named else 4.2)
     axes = figure.subplots()
@@ -145,10 +142,10 @@ def dendrogram(result: Result) -> Canvas:
     )
     look.root_axis(axes, "x" if named else "y", "Height", linkage[-1, 2])
     if named:
-        look.name_rows(axes, shown.index[tree["leaves"]])
+        look.name_rows(axes, leaves)
         axes.spines["left"].set_visible(False)
     else:
-        _shade_leaves(axes, result.matrix.index.get_indexer(shown.index[tree["leaves"]]) + 1)
+        _shade_leaves(axes, result.matrix.index.get_indexer(leaves) + 1)
     axes.set_title(f"Dendrogram of V{_leading(len(shown), result)}")
     return figure
 

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from ghostspark.report import facts
 from ghostspark.report.text import NO_VALUE, level, listed, number, percent, readable
-
-if TYPE_CHECKING:
-    from ghostspark.result import Result
+from ghostspark.result import Result
 
 MAX_ROWS = 500
 _MAX_COLUMNS = 12
@@ -26,6 +24,9 @@ class Column(NamedTuple):
     meaning: str = ""
     show: Callable[[Any], str] = number
     is_text: bool = False
+
+
+Columns = list[tuple[Column, Collection[object]]]
 
 
 class Cell(NamedTuple):
@@ -54,7 +55,7 @@ def _probability(value: float) -> str:
     return "<0.0001" if value < 1e-4 else NO_VALUE if pd.isna(value) else f"{value:#.2g}"
 
 
-def _table(columns: list[tuple[Column, Any]], limit: int = MAX_ROWS) -> Table:
+def _table(columns: Sequence[tuple[Column, Collection[object]]], limit: int = MAX_ROWS) -> Table:
     cells = [[_cell(column, value) for value in list(values)[:limit]] for column, values in columns]
     return Table([column for column, _ in columns], [list(row) for row in zip(*cells)], len(columns[0][1]))
 
@@ -107,10 +108,10 @@ def methods(result: Result) -> Table | None:
     if not result.others:
         return None
     names, known = result.table.index, _statistics(result)
-    columns = [(_text("Variable"), names)]
+    columns: Columns = [(_text("Variable"), names)]
     for method, values in facts.by_method(result).items():
         ranks = values.rank(ascending=False, method="min")
-        columns += [(Column(method.capitalize()), values), (_count("Rank"), ranks)]
+        columns += [(Column(str(method).capitalize()), values), (_count("Rank"), ranks)]
     for run in result.others.values():
         for key in ("q_value", "train_f"):
             if facts.has_column(run, key):
@@ -148,7 +149,7 @@ def outputs(result: Result) -> Table | None:
     return _table([(_text("Variable"), frame.index), *by_output])
 
 
-def name_list(names: Any) -> str:
+def name_list(names: Iterable[object]) -> str:
     return listed([readable(name, 60) for name in names], 30)
 
 
@@ -169,7 +170,7 @@ def clusters(result: Result) -> Table | None:
     # A group of columns that is one variable already says nothing new.
     members = [values[values.index.isin(names)] for names in found if len(names) > 1]
     members.sort(key=lambda cluster: -cluster.sum())
-    columns = [
+    columns: Columns = [
         (_text("Cluster", name_list), [cluster.index for cluster in members]),
         (_count("Variables"), [len(cluster) for cluster in members]),
         (Column("Share", show=partial(percent, digits=1)), [m.sum() / values.sum() for m in members]),
@@ -213,7 +214,7 @@ def _long(value: object) -> str:
     return readable(value, 2000)
 
 
-def described(values: Mapping[str, Any]) -> list[tuple[str, str]]:
+def described(values: Mapping[str, object]) -> list[tuple[str, str]]:
     """Any JSON values as (key, text) pairs."""
     return [
         (readable(key), _long(_inline(value)))
@@ -222,7 +223,7 @@ def described(values: Mapping[str, Any]) -> list[tuple[str, str]]:
     ]
 
 
-def _inline(value: Any) -> str:
+def _inline(value: object) -> str:
     if isinstance(value, Mapping):
         items = [
             f"{key} ({_inline(v)})" if isinstance(v, list) else f"{key} {_inline(v)}"

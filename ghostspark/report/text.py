@@ -84,10 +84,6 @@ def percent(share: Any, digits: int = 0) -> str:
     return f"{share * 100:.{digits}f}\u00a0%"
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def listed(items: Sequence[str], limit: int = 5) -> str:
     """`a, b and c`, or `a, b and 7 more`."""
     shown = [*items[: limit - 1], f"{len(items) - limit + 1:,} more"] if len(items) > limit else list(items)

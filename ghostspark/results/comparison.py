@@ -44,7 +44,7 @@ class Comparison:
     rotation: Rotation | None
     notes: list[str]
 
-    def findings(self, threshold: float = 0.0) -> list[str]:
+    def changes(self, threshold: float = 0.0) -> list[str]:
         """A sentence for each change that is both beyond noise and larger than `threshold`."""
         moved = self.table[self.table["significant"] & (self.table["change"].abs() > threshold)]
         found = [
@@ -201,7 +201,7 @@ def _rotation(first: _Estimate, second: _Estimate) -> Rotation | None:
         tilts = np.outer(spread[:size], spread[size:]) / (values[:size, None] - values[size:]) ** 2
         noise = np.sqrt(tilts.sum()) + np.sqrt(tail * tilts.max()) + 1e-6
         if noise < _MOST_NOISE:
-            sine = min(1.0, np.linalg.norm(vectors[:, size:].T @ turned[:, :size], 2))
+            sine = min(1.0, float(np.linalg.norm(vectors[:, size:].T @ turned[:, :size], 2)))
             rotations.append(Rotation(size, *np.degrees(np.arcsin([sine, noise])).tolist()))
     if significant := [rotation for rotation in rotations if rotation.is_significant]:
         return max(significant, key=lambda rotation: rotation.degrees)

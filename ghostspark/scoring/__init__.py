@@ -1,1 +1,1 @@
-"""From a model, a batch and its replacements to the effects: by `predict`, or by an exact shortcut."""
+"""Pass 2: a model or its description, a batch and its replacements give effects, and those give sums."""

@@ -1,62 +1,62 @@
-"""The cores whose first step is a matrix product, in which a replaced variable is a low-rank update."""
+"""Slopes and layers. Their first step is a matrix product, in which a replacement is a low-rank update."""
 
 from __future__ import annotations
-
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse, special
 
-from ghostspark.scoring.shortcut import Core
+from ghostspark.models.description import Layers, Slopes
+from ghostspark.scoring.shortcut import FastPredictor
 
 # Rows at a time, so that a network's layers stay in the cache across the variables.
 _BLOCK = 512
 
 
-@dataclass
-class Linear(Core):
-    coefficients: np.ndarray
-    """(output, feature)"""
-    intercept: np.ndarray
+class Linear(FastPredictor):
     name = "linear"
 
+    def __init__(self, slopes: Slopes) -> None:
+        self.coefficients, self.intercept = slopes.coefficients, slopes.intercept
+
     def run(
-        self, x: np.ndarray, z: np.ndarray, slot: np.ndarray, n_slots: int
+        self, x: np.ndarray, z: np.ndarray, variable: np.ndarray, n_variables: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        n_outputs, replaced = len(self.coefficients), np.flatnonzero(slot >= 0)
-        rows = (slot[replaced] * n_outputs + np.arange(n_outputs)[:, None]).ravel()
+        n_outputs, replaced = len(self.coefficients), np.flatnonzero(variable >= 0)
+        rows = (variable[replaced] * n_outputs + np.arange(n_outputs)[:, None]).ravel()
         entries = (self.coefficients[:, replaced].ravel(), (rows, np.tile(replaced, n_outputs)))
-        falls = sparse.csr_matrix(entries, (n_slots * n_outputs, len(x))) @ (x - z)
-        return self.coefficients @ x + self.intercept[:, None], falls.reshape(n_slots, n_outputs, x.shape[1])
+        effects = sparse.csr_matrix(entries, (n_variables * n_outputs, len(x))) @ (x - z)
+        return self.coefficients @ x + self.intercept[:, None], effects.reshape(
+            n_variables, n_outputs, x.shape[1]
+        )
 
     def largest_term(self, x: np.ndarray) -> float:
         return float((np.abs(self.coefficients) @ np.abs(x)).max())
 
 
-@dataclass
-class Network(Core):
-    weights: list[np.ndarray]
-    """For each layer, (unit, input)."""
-    biases: list[np.ndarray]
-    activation: str
+class Network(FastPredictor):
     name = "network"
 
+    def __init__(self, layers: Layers) -> None:
+        self.weights, self.biases, self.activation = layers.weights, layers.biases, layers.activation
+
     def run(
-        self, x: np.ndarray, z: np.ndarray, slot: np.ndarray, n_slots: int
+        self, x: np.ndarray, z: np.ndarray, variable: np.ndarray, n_variables: int
     ) -> tuple[np.ndarray, np.ndarray]:
         margins = np.empty((len(self.biases[-1]), x.shape[1]))
-        falls = np.zeros((n_slots, *margins.shape))
-        slots = [(s, features, self.weights[0][:, features]) for s, features in _members(slot, n_slots)]
+        effects = np.zeros((n_variables, *margins.shape))
+        variables = [
+            (v, features, self.weights[0][:, features]) for v, features in _members(variable, n_variables)
+        ]
         for start in range(0, x.shape[1], _BLOCK):
             rows = slice(start, start + _BLOCK)
             first = self.weights[0] @ x[:, rows] + self.biases[0][:, None]
             change, updated = z[:, rows] - x[:, rows], np.empty_like(first)
             margins[:, rows] = self._finish(first.copy())
-            for s, features, weights in slots:
+            for v, features, weights in variables:
                 np.dot(weights, change[features], out=updated)
                 updated += first
-                falls[s, :, rows] = margins[:, rows] - self._finish(updated)
-        return margins, falls
+                effects[v, :, rows] = margins[:, rows] - self._finish(updated)
+        return margins, effects
 
     def _finish(self, values: np.ndarray) -> np.ndarray:
         for weights, bias in zip(self.weights[1:], self.biases[1:]):
@@ -69,5 +69,5 @@ class Network(Core):
         return values
 
 
-def _members(slot: np.ndarray, n_slots: int) -> list[tuple[int, np.ndarray]]:
-    return [(s, features) for s in range(n_slots) if len(features := np.flatnonzero(slot == s))]
+def _members(variable: np.ndarray, n_variables: int) -> list[tuple[int, np.ndarray]]:
+    return [(v, features) for v in range(n_variables) if len(features := np.flatnonzero(variable == v))]

@@ -1,38 +1,97 @@
-"""Scores a Spark ML model through one `transform`, however many variables there are.
+"""Scores a model that no task can call through one `transform`, however many variables there are.
 
-A task writes out each row and its perturbed copies, Spark predicts them all, and a second task on the
+A task writes out each row and its perturbed copies, the engine predicts them all, and a second task on the
 same partition puts the predictions back together. Every copy says which row and variable it is for,
 so a stage that drops some cannot shift the rest.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from itertools import groupby
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ghostspark import limits
-from ghostspark.engines.base import Scan
-from ghostspark.engines.spark.table import SparkTable
+from ghostspark.engines.base import AnyFrame, ColumnTypes, Frames, Scan, Table
 from ghostspark.errors import GhostsparkError
-from ghostspark.models.sparkml import OUTPUT, Reading, SparkModel
+from ghostspark.models.base import TableModel
+from ghostspark.models.outputs import check_finite
 from ghostspark.replacement.base import Replacement
-from ghostspark.scoring.base import check_finite
-from ghostspark.scoring.predict import changed_rows
-from ghostspark.scoring.tally import Scored
-from ghostspark.stats.moments import merge_all
-from ghostspark.table.layout import Rows
-from ghostspark.table.stream import RowStream
+from ghostspark.scoring.passes import LABEL, BatchEffects, ScoringPass
+from ghostspark.scoring.predict import PredictScorer, changed_rows
+from ghostspark.stats.merging import S, merge_all
+from ghostspark.table.layout import Layout
+from ghostspark.table.roles import Roles
+from ghostspark.table.rows import Rows
+from ghostspark.table.stream import EVERY_ROW, Priorities, RowStream
 
-PARTITION, BATCH, ROW, SLOT, SHARE, COPIES, WEIGHT, SEGMENT = (
+PARTITION, BATCH, ROW, EFFECT, SHARE, COPIES, WEIGHT, SEGMENT = (
     f"ghostspark_{name}"
-    for name in ("partition", "batch", "row", "slot", "share", "copies", "weight", "segment")
+    for name in ("partition", "batch", "row", "effect", "share", "copies", "weight", "segment")
 )
 _AS_IT_IS = -1
+
+
+class TransformScorer(PredictScorer):
+    """It predicts a few rows from the driver. A whole table takes a `PassByTransform`."""
+
+    name = "transform"
+
+    def __init__(self, model: TableModel, layout: Layout) -> None:
+        super().__init__(model, layout)
+        self.model = model
+
+
+class PassByTransform(ScoringPass):
+    scorer: TransformScorer
+
+    def fold(self, summarise: Callable[[BatchEffects], S], priorities: Priorities = EVERY_ROW) -> S | None:
+        predictions, regroup = self._predict_copies(priorities)
+        run = partial(_fold, regroup, summarise)
+        summary = predictions.fold(
+            Scan(LABEL, list(predictions.fields), limits.BATCH_ROWS, run, self.summary_bytes)
+        )
+        # The model may drop rows, so the check that the table held still needs a pass of its own.
+        self.table.check_unchanged()
+        return summary
+
+    def derive(self, export: Callable[[BatchEffects], Frames], columns: ColumnTypes) -> AnyFrame:
+        predictions, regroup = self._predict_copies(EVERY_ROW)
+        ids = {name: _id(k) for k, name in enumerate(self.table.layout.roles.ids)}
+        typed = {name: ids[like] if isinstance(like, str) else like for name, like in columns.items()}
+        run = partial(_export, regroup, export)
+        return predictions.derive(Scan("", list(predictions.fields), limits.BATCH_ROWS, run), typed)
+
+    def _predict_copies(self, priorities: Priorities) -> tuple[Table, _Regrouping]:
+        """The lazy table of predictions for all the copies, and what turns its batches into effects."""
+        layout, roles = self.table.layout, self.table.layout.roles
+        # Such a model cannot be refitted, so omission is not among them.
+        methods = cast(Mapping[str, Replacement], self.methods)
+        tags: dict[str, str | type] = dict.fromkeys((PARTITION, BATCH, ROW, EFFECT, COPIES, SEGMENT), int)
+        tags.update(dict.fromkeys((SHARE, WEIGHT, *map(_y, range(len(roles.targets)))), float))
+        tags.update({_id(k): name for k, name in enumerate(roles.ids)})
+        inputs: ColumnTypes = {c.name: float if c.is_number else c.name for c in layout.columns}
+        stream = self._stream(priorities)
+        scan = Scan("", roles.columns, stream.rows_at_once, _Copying(stream, methods))
+        copies = self.table.source.derive(scan, {**inputs, **tags})
+        predictions = self.scorer.model.predict_table(copies, list(tags))
+        return predictions.table, _Regrouping(layout.roles, methods, predictions.read)
+
+    def _stream(self, priorities: Priorities) -> RowStream:
+        layout = self.table.layout
+        # All of a batch's copies are held until the last has been predicted.
+        levels = sum(min(len(column.levels or ()), limits.EXACT_LEVELS) for column in layout.columns)
+        rows = limits.batch_rows(8 * (self.width + levels) * sum(m.repeats for m in self.methods.values()))
+        # It has no pilot, so a share of the rows does not by itself call for the sample.
+        sampling = self.table.sample.sampling if self.needs_keys else self.table.sampling
+        has_keys = self.needs_keys or priorities != EVERY_ROW
+        return RowStream(layout, sampling if has_keys else None, rows_at_once=rows, priorities=priorities)
 
 
 def _y(k: int) -> str:
@@ -43,8 +102,8 @@ def _id(k: int) -> str:
     return f"ghostspark_id{k}"
 
 
-def _first_slots(methods: dict[str, Replacement]) -> tuple[dict[tuple[str, int], int], int]:
-    """A slot is one variable of one repeat of one method."""
+def _effect_numbers(methods: Mapping[str, Replacement]) -> tuple[dict[tuple[str, int], int], int]:
+    """Numbers the effects: one for each variable of each repeat of each method. Gives each run's first."""
     first, count = {}, 0
     for name, method in methods.items():
         for repeat in range(method.repeats):
@@ -55,27 +114,29 @@ def _first_slots(methods: dict[str, Replacement]) -> tuple[dict[tuple[str, int],
 @dataclass(frozen=True)
 class _Copying:
     stream: RowStream
-    methods: dict[str, Replacement]
+    methods: Mapping[str, Replacement]
 
-    def __call__(self, frames: Iterator[pd.DataFrame], partition: int) -> Iterator[pd.DataFrame]:
-        for number, rows in enumerate(self.stream.rows(frames, partition, {})):
+    def __call__(self, frames: Frames, partition: int) -> Frames:
+        for number, rows in enumerate(self.stream.rows(frames, partition)):
             copies = np.zeros(len(rows), int)
-            for (name, repeat), first in _first_slots(self.methods)[0].items():
-                for swap in self.methods[name].swaps(rows, repeat):
-                    variables = list(swap.blocks)
-                    for place, block, changed in changed_rows(rows, swap):
+            for (name, repeat), first in _effect_numbers(self.methods)[0].items():
+                for perturbation in self.methods[name].perturbations(rows, repeat):
+                    variables = list(perturbation.blocks)
+                    for place, block, changed in changed_rows(rows, perturbation):
                         part = rows.take(changed)
-                        part.x[block] = swap.z[np.ix_(block, changed)]
+                        part.x[block] = perturbation.z[np.ix_(block, changed)]
                         copies[changed] += 1
                         share = (
-                            swap.shares[variables[place]][changed] if variables[place] in swap.shares else 1.0
+                            perturbation.shares[variables[place]][changed]
+                            if variables[place] in perturbation.shares
+                            else 1.0
                         )
-                        tags = {ROW: changed, SLOT: first + variables[place], SHARE: share, COPIES: 0}
+                        tags = {ROW: changed, EFFECT: first + variables[place], SHARE: share, COPIES: 0}
                         yield self._frame(part, {PARTITION: partition, BATCH: number, **tags})
-            tags = {ROW: np.arange(len(rows)), SLOT: _AS_IT_IS, SHARE: 0.0, COPIES: copies}
+            tags = {ROW: np.arange(len(rows)), EFFECT: _AS_IT_IS, SHARE: 0.0, COPIES: copies}
             yield self._frame(rows, {PARTITION: partition, BATCH: number, **tags})
 
-    def _frame(self, rows: Rows, tags: dict[str, Any]) -> pd.DataFrame:
+    def _frame(self, rows: Rows, tags: dict[str, ArrayLike]) -> pd.DataFrame:
         layout = self.stream.layout
         tags[WEIGHT] = 1.0 if rows.weight is None else rows.weight
         tags[SEGMENT] = 0 if rows.segment is None else rows.segment
@@ -86,49 +147,48 @@ class _Copying:
 
 @dataclass(frozen=True)
 class _Regrouping:
-    stream: RowStream
-    methods: dict[str, Replacement]
-    reading: Reading
+    roles: Roles
+    methods: Mapping[str, Replacement]
+    read: Callable[[pd.DataFrame], np.ndarray]
 
-    def __call__(self, frames: Iterator[pd.DataFrame], partition: int) -> Iterator[Scored]:
+    def __call__(self, frames: Frames, partition: int) -> Iterator[BatchEffects]:
         pieces = (piece for frame in frames for piece in frame.groupby([PARTITION, BATCH], sort=False))
         last = -1
         for (origin, number), group in groupby(pieces, key=lambda piece: piece[0]):
             if origin != partition or number <= last:
                 raise GhostsparkError(
                     "A stage of the pipeline joins, sorts or aggregates, so a row's prediction is not its "
-                    "own. "
-                    "Apply that stage to the table first, and pass the rest of the pipeline."
+                    "own. Apply that stage to the table first, and pass the rest of the pipeline."
                 )
             last = number
-            if scored := self._scored([piece for _, piece in group]):
-                yield scored
+            if batch := self._effects([piece for _, piece in group]):
+                yield batch
 
-    def _scored(self, pieces: list[pd.DataFrame]) -> Scored | None:
+    def _effects(self, pieces: list[pd.DataFrame]) -> BatchEffects | None:
         frame = pd.concat(pieces, ignore_index=True)
-        predicted = check_finite(self.reading(np.stack(frame[OUTPUT].to_numpy()).T))
-        row, slot = frame[ROW].to_numpy(), frame[SLOT].to_numpy()
-        arrived = np.bincount(row[slot != _AS_IT_IS], minlength=row.max() + 1)
+        predicted = check_finite(self.read(frame))
+        row, effect = frame[ROW].to_numpy(), frame[EFFECT].to_numpy()
+        arrived = np.bincount(row[effect != _AS_IT_IS], minlength=row.max() + 1)
         # A row counts only if it and all of its copies came through.
-        kept = np.flatnonzero((slot == _AS_IT_IS) & (frame[COPIES].to_numpy() == arrived[row]))
+        kept = np.flatnonzero((effect == _AS_IT_IS) & (frame[COPIES].to_numpy() == arrived[row]))
         if not len(kept):
             return None
         position = np.full(len(arrived), -1)
         position[row[kept]] = np.arange(len(kept))
-        copy = np.flatnonzero((slot != _AS_IT_IS) & (position[row] >= 0))
-        first, count = _first_slots(self.methods)
+        copy = np.flatnonzero((effect != _AS_IT_IS) & (position[row] >= 0))
+        first, count = _effect_numbers(self.methods)
         base, at = predicted[:, kept], position[row[copy]]
-        moves = (base[:, at] - predicted[:, copy]) * frame[SHARE].to_numpy()[copy]
-        by_output = [np.bincount(slot[copy] * len(kept) + at, move, count * len(kept)) for move in moves]
+        weighted = (base[:, at] - predicted[:, copy]) * frame[SHARE].to_numpy()[copy]
+        by_output = [np.bincount(effect[copy] * len(kept) + at, part, count * len(kept)) for part in weighted]
         effects = np.stack([flat.reshape(count, -1) for flat in by_output], axis=1).astype(float)
 
         def of(method: str, repeat: int) -> np.ndarray:
             return effects[first[method, repeat] :][: self.methods[method].n_variables]
 
-        return Scored(self._rows(frame.iloc[kept]), of, lambda: base)
+        return BatchEffects(self._rows(frame.iloc[kept]), of, lambda: base)
 
     def _rows(self, frame: pd.DataFrame) -> Rows:
-        roles = self.stream.layout.roles
+        roles = self.roles
         return Rows(
             x=np.empty((0, len(frame))),
             extra=pd.DataFrame({name: frame[_id(k)] for k, name in enumerate(roles.ids)}, frame.index),
@@ -139,38 +199,13 @@ class _Regrouping:
         )
 
 
-@dataclass(frozen=True)
-class _Then:
-    regrouping: _Regrouping
-    then: Callable[[Scored], Any]
-
-    def fold(self, frames: Iterator[pd.DataFrame], partition: int) -> Any:
-        return merge_all(map(self.then, self.regrouping(frames, partition)))
-
-    def frames(self, frames: Iterator[pd.DataFrame], partition: int) -> Iterator[pd.DataFrame]:
-        return (frame for scored in self.regrouping(frames, partition) for frame in self.then(scored))
+def _fold(
+    regroup: _Regrouping, summarise: Callable[[BatchEffects], S], frames: Frames, partition: int
+) -> S | None:
+    return merge_all(map(summarise, regroup(frames, partition)))
 
 
-class Transformed:
-    """The table of predictions for all the copies. Nothing is computed until it is folded or read."""
-
-    def __init__(self, model: SparkModel, stream: RowStream, methods: dict[str, Replacement]) -> None:
-        layout, roles = stream.layout, stream.layout.roles
-        tags: dict[str, str | type] = dict.fromkeys((PARTITION, BATCH, ROW, SLOT, COPIES, SEGMENT), int)
-        tags.update(dict.fromkeys((SHARE, WEIGHT, *map(_y, range(len(roles.targets)))), float))
-        tags.update({_id(k): name for k, name in enumerate(roles.ids)})
-        inputs: dict[str, str | type] = {c.name: float if c.is_number else c.name for c in layout.columns}
-        scan = Scan("", roles.columns, stream.rows_at_once, _Copying(stream, methods))
-        self._table = SparkTable(model.transform(model.table.derive(scan, {**inputs, **tags}), list(tags)))
-        self._regrouping = _Regrouping(stream, methods, model.reading)
-        self._ids = {name: _id(k) for k, name in enumerate(roles.ids)}
-
-    def _scan(self, label: str, run: Any, summary_bytes: int = 0) -> Scan:
-        return Scan(label, list(self._table.fields), limits.BATCH_ROWS, run, summary_bytes)
-
-    def fold(self, label: str, then: Callable[[Scored], Any], summary_bytes: int) -> Any:
-        return self._table.fold(self._scan(label, _Then(self._regrouping, then).fold, summary_bytes))
-
-    def derive(self, then: Callable[[Scored], Any], columns: dict[str, str | type]) -> Any:
-        typed = {name: self._ids[like] if isinstance(like, str) else like for name, like in columns.items()}
-        return self._table.derive(self._scan("", _Then(self._regrouping, then).frames), typed)
+def _export(
+    regroup: _Regrouping, export: Callable[[BatchEffects], Frames], frames: Frames, partition: int
+) -> Frames:
+    return (frame for batch in regroup(frames, partition) for frame in export(batch))

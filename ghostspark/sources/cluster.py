@@ -1,25 +1,18 @@
-"""Lists and samples files through Spark, and puts Spark's failures in plain words."""
+"""Lists and samples files through Spark."""
 
 from __future__ import annotations
 
 import os
 import posixpath
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
-from ghostspark.errors import GhostsparkError
 from ghostspark.sources.disk import Disk, not_found
-from ghostspark.sources.files import is_glob, shown
+from ghostspark.sources.files import is_glob
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
-
-_OURS = re.compile(r"GhostsparkError: (.+)")
-_NO_PACKAGE = "No module named 'ghostspark"
-_CAUSE = re.compile(r"(?:^|: )((?:[a-z]\w*\.)+\w*(?:Exception|Error)): (.+)", re.MULTILINE)
 
 
 def literal_path(path: str) -> str:
@@ -74,32 +67,3 @@ def _has_delta_log(spark: SparkSession, folder: str) -> bool:
 def _quietly(location: str) -> list[str]:
     # Given one path that is a glob or absent, Spark logs a stack trace. Given two, it does not.
     return [location, location]
-
-
-@contextmanager
-def explained(what: str, remedy: str) -> Iterator[None]:
-    try:
-        yield
-    except GhostsparkError:
-        raise
-    except Exception as error:
-        if not type(error).__module__.startswith(("pyspark", "py4j")):
-            raise
-        report = str(error)
-        if ours := _OURS.findall(report):
-            raise GhostsparkError(ours[-1].strip()) from None
-        if _NO_PACKAGE in report:
-            remedy = "Install ghostspark on the executors, or ship it with --py-files or --archives."
-            raise GhostsparkError(f"The executors' Python cannot import 'ghostspark'. {remedy}") from None
-        raise GhostsparkError(f"{what}: {_cause(report)}. {remedy}") from None
-
-
-def _cause(report: str) -> str:
-    """Spark's own sentence; for a failed task, that of the deepest cause."""
-    lines = [line.strip() for line in report.splitlines() if line.strip()] or [""]
-    sentence = lines[0]
-    if not sentence.startswith("[") or "FAILED_READ_FILE" in sentence:
-        causes = _CAUSE.findall(report)
-        sentence = causes[-1][1] if causes else sentence
-    sentence = re.sub(r"^\[[\w.]+\] |\s*SQLSTATE: \w+|; line \d+ pos \d+", "", sentence)
-    return " ".join(map(shown, sentence.split(" ")))[:400].rstrip(".;: ")

@@ -11,7 +11,8 @@ import fsspec
 import pyarrow as pa
 
 from ghostspark.errors import GhostsparkError, first_line, suggestion
-from ghostspark.sources.files import decompressed, is_glob, is_hidden, may_be_table, shown
+from ghostspark.sources.files import decompressed, is_glob, is_hidden, may_be_table
+from ghostspark.system.redaction import public_location
 
 
 def not_found(location: str, on_spark: bool) -> GhostsparkError:
@@ -21,7 +22,7 @@ def not_found(location: str, on_spark: bool) -> GhostsparkError:
     if may_be_table(location) and not on_spark:
         remedy = "If it is a catalog table, pass --engine spark."
     kinds = "file, folder or table" if on_spark and may_be_table(location) else "file or folder"
-    return GhostsparkError(f"Found no {kinds} at {shown(location)!r}.{close} {remedy}")
+    return GhostsparkError(f"Found no {kinds} at {public_location(location)!r}.{close} {remedy}")
 
 
 class Disk:
@@ -31,7 +32,7 @@ class Disk:
             self.system, self.path = fsspec.core.url_to_fs(location)
         except (ImportError, ValueError, OSError) as error:
             raise GhostsparkError(
-                f"The local engine cannot open {shown(location)!r} ({first_line(error)}). "
+                f"The local engine cannot open {public_location(location)!r} ({first_line(error)}). "
                 "Install fsspec's package for that file system, or pass --engine spark."
             ) from None
 
@@ -74,6 +75,6 @@ class Disk:
             yield
         except (OSError, EOFError, zlib.error, pa.ArrowException) as error:
             raise GhostsparkError(
-                f"Cannot read {shown(path)} ({first_line(error)}). "
+                f"Cannot read {public_location(path)} ({first_line(error)}). "
                 "Check that it is complete, that you may read it, and that --format fits it."
             ) from None

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import bz2
-import datetime
 import gzip
 import posixpath
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import IO, Any, cast
+from itertools import takewhile
+from typing import IO, cast
 from urllib.parse import unquote
 
 import pyarrow as pa
 
+from ghostspark.engines import hive
 from ghostspark.errors import GhostsparkError, quoted
+from ghostspark.system.redaction import public_location
 
 SUFFIXES = {
     **dict.fromkeys(("csv", "tsv", "tab", "psv"), "csv"),
@@ -36,20 +38,12 @@ _UNREADABLE = {
     b"\x80\x05": "a pickle. Save the table as Parquet or CSV",
 }
 _TABLE_NAME = re.compile(r"(\w+|`[^`]+`)(\.(\w+|`[^`]+`)){0,2}")
-_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
-_PARSERS: dict[pa.DataType, tuple[str, Callable[[str], Any]]] = {
-    pa.int64(): (r"[+-]?[0-9]{1,18}", int),
-    pa.float64(): (r"[+-]?[0-9]*\.?[0-9]+([eE][+-]?[0-9]+)?", float),
-    pa.date32(): (r"\d{4}-\d\d-\d\d", datetime.date.fromisoformat),
-    pa.string(): (r"(?s).*", str),
+# The types that a folder's value may have, narrowest first. Any other is text.
+_SPELLINGS = {
+    pa.int64(): r"[+-]?[0-9]{1,18}",
+    pa.float64(): r"[+-]?[0-9]*\.?[0-9]+([eE][+-]?[0-9]+)?",
+    pa.date32(): r"\d{4}-\d\d-\d\d",
 }
-
-
-def shown(location: str) -> str:
-    """Without the password that a URI may hold."""
-    return (
-        re.sub(r"(?<=://)[^/@:]*:[^@]*@", "", location).partition("?")[0] if "://" in location else location
-    )
 
 
 def is_glob(location: str) -> bool:
@@ -77,15 +71,10 @@ def label(path: str, root: str) -> str:
     return path.rpartition(f"{root}/")[2] if root and f"{root}/" in path else posixpath.basename(path)
 
 
-def _folder_values(path: str) -> list[tuple[str, str]]:
-    """The run of key=value folders that a file lies in."""
-    pairs: list[tuple[str, str]] = []
-    for folder in reversed(path.split("/")[:-1]):
-        key, equals, value = folder.partition("=")
-        if not (key and equals):
-            break
-        pairs.insert(0, (unquote(key), unquote(value)))
-    return pairs
+def _folder_values(path: str) -> dict[str, str | None]:
+    """Of the run of key=value folders that a file lies in."""
+    innermost_first = takewhile(bool, map(hive.folder_value, reversed(path.split("/")[:-1])))
+    return dict(reversed(list(filter(None, innermost_first))))
 
 
 @dataclass(frozen=True)
@@ -102,14 +91,14 @@ class Partitions:
             for part in location.split("/")
             if not is_glob(part) and "=" in part
         }
-        rows = [{k: v for k, v in _folder_values(path) if k not in named} for path in paths]
+        rows = [{k: v for k, v in _folder_values(path).items() if k not in named} for path in paths]
         for path, row in zip(paths, rows):
             if list(row) != list(rows[0]):
                 raise GhostsparkError(
-                    f"{shown(paths[0])} and {shown(path)} lie in different kinds of key=value folders. "
-                    "Move one of them, or pick the files with a glob in --data."
+                    f"{public_location(paths[0])} and {public_location(path)} lie in different kinds of "
+                    "key=value folders. Move one of them, or pick the files with a glob in --data."
                 )
-        return cls({key: _narrowest({row[key] for row in rows} - {_NULL_PARTITION}) for key in rows[0]})
+        return cls({key: _narrowest({row[key] for row in rows}) for key in rows[0]})
 
     def base(self, path: str) -> str:
         return path.rsplit("/", len(self.types) + 1)[0]
@@ -118,18 +107,20 @@ class Partitions:
         return pa.schema([*schema, *(item for item in self.types.items() if item[0] not in schema.names)])
 
     def added(self, table: pa.Table, path: str) -> pa.Table:
-        values = dict(_folder_values(path))
+        values = _folder_values(path)
         for key, kind in self.types.items():
             if key not in table.column_names:
-                value = None if values[key] == _NULL_PARTITION else _PARSERS[kind][1](values[key])
-                table = table.append_column(key, pa.repeat(pa.scalar(value, kind), len(table)))
+                table = table.append_column(key, pa.repeat(hive.typed_value(values[key], kind), len(table)))
         return table
 
 
-def _narrowest(values: set[str]) -> pa.DataType:
-    for kind, (pattern, parse) in _PARSERS.items():
+def _narrowest(values: set[str | None]) -> pa.DataType:
+    present = [value for value in values if value is not None]
+    for kind, pattern in _SPELLINGS.items():
         with suppress(ValueError):
-            if all(re.fullmatch(pattern, value) and parse(value) is not None for value in values):
+            if all(
+                re.fullmatch(pattern, value) and hive.typed_value(value, kind).is_valid for value in present
+            ):
                 return kind
     return pa.string()
 
@@ -153,8 +144,8 @@ class Files:
         paths = sorted(paths)
         if not paths:
             raise GhostsparkError(
-                f"Found no data at {shown(location)!r}: empty files and names that start with '_' or '.' do "
-                "not count. Check --data."
+                f"Found no data at {public_location(location)!r}: empty files and names that start with "
+                "'_' or '.' do not count. Check --data."
             )
         chosen = given or _format_by_name(paths, location)
         first, head = paths[0], b""
@@ -178,7 +169,7 @@ def _format_by_name(paths: Sequence[str], location: str) -> str | None:
     if len(formats) > 1:
         examples = quoted(map(posixpath.basename, formats.values()))
         raise GhostsparkError(
-            f"{shown(location)!r} holds files of several kinds, such as {examples}. "
+            f"{public_location(location)!r} holds files of several kinds, such as {examples}. "
             "Pick one kind with a glob in --data, such as 'folder/*.csv', or pass --format."
         )
     return next(iter(formats))

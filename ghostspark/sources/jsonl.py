@@ -6,19 +6,20 @@ import io
 import json
 import re
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from ghostspark.errors import GhostsparkError, first_line, quoted
+from ghostspark.errors import GhostsparkError, counted, first_line, quoted
 from ghostspark.sources.cluster import first_lines
-from ghostspark.sources.names import counted, folded
+from ghostspark.sources.disk import Disk
+from ghostspark.sources.files import Files
+from ghostspark.sources.names import folded
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, DataFrameReader, SparkSession
 
-    from ghostspark.sources.disk import Disk
-    from ghostspark.sources.files import Files
+Record = dict[str, object]
 
 REMEDY = "JSON must be in UTF-8, with one object on each line."
 _SAMPLE = 20
@@ -27,7 +28,7 @@ _SAMPLE = 20
 def read_locally(
     disk: Disk, files: Files, wanted: Sequence[str], text: Sequence[str], notes: list[str]
 ) -> pa.Table:
-    records: list[dict[str, Any]] = []
+    records: list[Record] = []
     ends = []
     for path in files.paths:
         with disk.open(path) as file:
@@ -51,7 +52,7 @@ def read_on_spark(
     text: Sequence[str],
     notes: list[str],
 ) -> DataFrame:
-    from pyspark.sql.types import DoubleType, StructField, StructType
+    from pyspark.sql.types import DoubleType, StructField, StructType  # noqa: PLC0415 (optional)
 
     head = enumerate(first_lines(spark, files.first, _SAMPLE), 1)
     top = [record for number, line in head for record in _records(line, files.label(files.first), number)]
@@ -73,7 +74,7 @@ def read_on_spark(
     return frame.select([f"`{name.replace('`', '``')}`" for name in order])
 
 
-def _records(line: bytes, file: str, number: int) -> Iterator[dict[str, Any]]:
+def _records(line: bytes, file: str, number: int) -> Iterator[Record]:
     if not line.strip():
         return
     try:
@@ -87,16 +88,16 @@ def _records(line: bytes, file: str, number: int) -> Iterator[dict[str, Any]]:
         yield record
 
 
-def _ordered(names: set[str], first: dict[str, Any]) -> list[str]:
+def _ordered(names: set[str], first: Record) -> list[str]:
     return [*(name for name in first if name in names), *sorted(names.difference(first))]
 
 
 def _column(
-    name: str, values: list[Any], wanted: Sequence[str], text: Sequence[str], notes: list[str]
+    name: str, values: list[object], wanted: Sequence[str], text: Sequence[str], notes: list[str]
 ) -> pa.Array:
     kinds = set(map(type, values)) - {type(None)}
     if kinds == {int, float}:
-        values = [None if value is None else float(value) for value in values]
+        values = [float(value) if isinstance(value, int) else value for value in values]
     elif len(kinds) > 1:
         if count := sum(type(value) in (int, float) for value in values):
             _report_mix(name, count, wanted, text, notes)
@@ -111,7 +112,7 @@ def _column(
         ) from None
 
 
-def _note_quoted_numbers(records: list[dict[str, Any]], text: Sequence[str], notes: list[str]) -> None:
+def _note_quoted_numbers(records: list[Record], text: Sequence[str], notes: list[str]) -> None:
     numeric: dict[str, bool] = {}
     for record in records[:_SAMPLE]:
         for name, value in record.items():

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import pandas as pd
 import pyarrow as pa
@@ -13,12 +12,11 @@ from ghostspark.errors import GhostsparkError, first_line, quoted
 from ghostspark.sources import jsonl
 from ghostspark.sources.csv.local import read_csv
 from ghostspark.sources.disk import Disk
-from ghostspark.sources.files import Files, shown
+from ghostspark.sources.files import Files
 from ghostspark.sources.names import PANDAS_INDEX, has_stray_index, match_names
+from ghostspark.sources.source import Source
 from ghostspark.sources.where import filtered
-
-if TYPE_CHECKING:
-    from ghostspark.sources.source import Source
+from ghostspark.system.redaction import public_location
 
 
 def read(source: Source, wanted: Sequence[str], text: Sequence[str]) -> tuple[pd.DataFrame, list[str]]:
@@ -29,8 +27,8 @@ def read(source: Source, wanted: Sequence[str], text: Sequence[str]) -> tuple[pd
     root = disk.delta_root()
     if root or source.format == "delta":
         raise GhostsparkError(
-            f"{shown(root or source.location)} is a Delta table, whose folder also holds deleted rows. "
-            "Read it with --engine spark, in a session that has Delta."
+            f"{public_location(root or source.location)} is a Delta table, whose folder also holds "
+            "deleted rows. Read it with --engine spark, in a session that has Delta."
         )
     files = Files.of(source.location, disk.list_files(), source.format, disk.peek)
     source.check_fits(files.format)
@@ -52,7 +50,7 @@ def _columnar(disk: Disk, files: Files, notes: list[str]) -> pa.Table:
     for path in files.paths:
         with disk.open(path) as file:
             if files.format == "orc":
-                from pyarrow import orc
+                from pyarrow import orc  # noqa: PLC0415 (not in every build)
 
                 table = orc.ORCFile(file).read()
             else:
@@ -65,8 +63,8 @@ def _columnar(disk: Disk, files: Files, notes: list[str]) -> pa.Table:
         return pa.concat_tables(tables, promote_options="permissive")
     except pa.ArrowException as error:
         raise GhostsparkError(
-            f"The files of {shown(files.location)!r} disagree on a column's type ({first_line(error)}). "
-            "Write them with one schema, or pick some with a glob in --data."
+            f"The files of {public_location(files.location)!r} disagree on a column's type "
+            f"({first_line(error)}). Write them with one schema, or pick some with a glob in --data."
         ) from None
 
 
@@ -80,5 +78,5 @@ def _to_pandas(table: pa.Table) -> pd.DataFrame:
                 if pa.types.is_boolean(column.type)
                 else str(column.type).title().replace("Ui", "UI")
             )
-            frame[name] = pd.api.types.pandas_dtype(nullable).__from_arrow__(column)
+            frame[name] = pd.api.types.pandas_dtype(nullable).__from_arrow__(column)  # type: ignore[union-attr]
     return frame

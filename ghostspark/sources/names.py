@@ -4,17 +4,13 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
-from ghostspark.errors import GhostsparkError, quoted
+from ghostspark.errors import GhostsparkError, counted, quoted
 
 PANDAS_INDEX = "__index_level_0__"
 
 
 def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFC", name).replace("\u200b", "").split()).casefold()
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def match_names(

@@ -1,16 +1,10 @@
-"""Reads the test table from wherever it is kept, for either engine."""
+"""Where a table is, and the settings for reading it."""
 
 from __future__ import annotations
 
-import os
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
 
 from ghostspark.errors import GhostsparkError, suggestion
-
-if TYPE_CHECKING:
-    from pyspark.sql import SparkSession
 
 FORMATS = ("parquet", "csv", "orc", "json", "delta", "table")
 _CSV_SETTINGS = ("delimiter", "decimal", "thousands", "encoding", "header_row", "na_values")
@@ -67,23 +61,3 @@ class Source:
             raise GhostsparkError(
                 f"Only CSV takes {', '.join(given)}, and this source is {format}. Leave that out."
             )
-
-
-def read_table(
-    source: Source, spark: SparkSession | None, wanted: Sequence[str] = (), text: Sequence[str] = ()
-) -> tuple[Any, list[str]]:
-    """The table, and notes for the user on what was renamed, skipped or read as missing.
-
-    The table is a Spark DataFrame, or a pandas one when `spark` is None. A header that differs from one
-    of `wanted` only by case or spaces is renamed to it, and only those columns (all, when there are none)
-    can fail the read by mixing numbers and words. The columns in `text` are categories, and may mix them.
-    """
-    source.check()
-    source = replace(source, location=os.path.expanduser(source.location) if source.location else None)
-    if spark is None:
-        from ghostspark.sources import local
-
-        return local.read(source, wanted, text)
-    from ghostspark.sources import spark as on_spark
-
-    return on_spark.read(source, spark, wanted, text)

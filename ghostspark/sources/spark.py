@@ -6,20 +6,18 @@ import os
 import posixpath
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING
 
+from pyspark.sql import DataFrame, DataFrameReader, SparkSession
+
+from ghostspark.engines.spark.faults import explained
 from ghostspark.errors import GhostsparkError
 from ghostspark.sources import cluster, jsonl
-from ghostspark.sources.cluster import explained
 from ghostspark.sources.csv.spark import read_csv
 from ghostspark.sources.disk import not_found
-from ghostspark.sources.files import Files, is_glob, may_be_table, shown
+from ghostspark.sources.files import Files, is_glob, may_be_table
 from ghostspark.sources.names import PANDAS_INDEX, has_stray_index, match_names
-
-if TYPE_CHECKING:
-    from pyspark.sql import DataFrame, DataFrameReader, SparkSession
-
-    from ghostspark.sources.source import Source
+from ghostspark.sources.source import Source
+from ghostspark.system.redaction import public_location
 
 
 def read(
@@ -38,7 +36,7 @@ def read(
             frame = _table(spark, location)
     else:
         remedy = "Check that the files are complete, that Spark may read them, and that --format fits them."
-        with explained(f"Spark cannot read {shown(location)!r}", remedy):
+        with explained(f"Spark cannot read {public_location(location)!r}", remedy):
             frame = _files(spark, location, source, wanted, text, notes)
     if has_stray_index(frame.columns, wanted, notes):
         frame = frame.drop(PANDAS_INDEX)
@@ -87,7 +85,7 @@ def _files(
         return frame
     reader = _reader(spark, files)
     if files.format == "json":
-        with explained(f"Spark cannot read {shown(location)!r}", jsonl.REMEDY):
+        with explained(f"Spark cannot read {public_location(location)!r}", jsonl.REMEDY):
             return _analysed(jsonl.read_on_spark(spark, reader, files, wanted, text, notes))
     return _analysed(reader.parquet(pattern) if files.format == "parquet" else reader.orc(pattern))
 
@@ -107,8 +105,8 @@ def _delta(spark: SparkSession, location: str, root: str, given: str | None) -> 
     is_whole = location.rstrip("/") == root or os.path.abspath(location) == root
     if not is_whole or given not in (None, "delta"):
         raise GhostsparkError(
-            f"{shown(root)} is a Delta table, whose folder also holds deleted rows. Give --data that folder "
-            "with no other --format than delta, and choose rows with --where."
+            f"{public_location(root)} is a Delta table, whose folder also holds deleted rows. Give --data "
+            "that folder with no other --format than delta, and choose rows with --where."
         )
     try:
         return _analysed(spark.read.format("delta").load(location))
@@ -116,8 +114,8 @@ def _delta(spark: SparkSession, location: str, root: str, given: str | None) -> 
         if not any(sign in str(error) for sign in ("DATA_SOURCE_NOT_FOUND", "DELTA_CONFIGURE_SPARK_SESSION")):
             raise
         raise GhostsparkError(
-            f"{shown(location)} is read as a Delta table, and this Spark session has no Delta. Start it "
-            "with the io.delta:delta-spark package, "
+            f"{public_location(location)} is read as a Delta table, and this Spark session has no Delta. "
+            "Start it with the io.delta:delta-spark package, "
             "spark.sql.extensions=io.delta.sql.DeltaSparkSessionExtension and "
             "spark.sql.catalog.spark_catalog=org.apache.spark.sql.delta.catalog.DeltaCatalog."
         ) from None

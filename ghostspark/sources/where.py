@@ -3,12 +3,14 @@
 import re
 from decimal import Decimal
 from functools import reduce
-from typing import Any
+from typing import TypeAlias
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ghostspark.errors import GhostsparkError, first_line, suggestion
+
+Operand: TypeAlias = "pa.ChunkedArray | pa.Scalar"
 
 _TOKEN = re.compile(
     r"""\s*(`(?:[^`]|``)+`|'[^'\\]*'|"[^"\\]*"|-?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?![\w.])"""
@@ -51,7 +53,7 @@ class _Evaluator:
         self.table = table
         self.tokens = _TOKEN.findall(condition)[::-1]
 
-    def whole(self) -> Any:
+    def whole(self) -> Operand:
         value = self._either()
         if self.tokens:
             raise self._unexpected()
@@ -72,22 +74,22 @@ class _Evaluator:
             f"it did not expect {self.tokens[-1]!r}" if self.tokens else "the condition ends too soon"
         )
 
-    def _either(self) -> Any:
+    def _either(self) -> Operand:
         value = self._both()
         while self._take("OR"):
             value = pc.or_kleene(_truth(value), _truth(self._both()))
         return value
 
-    def _both(self) -> Any:
+    def _both(self) -> Operand:
         value = self._negation()
         while self._take("AND"):
             value = pc.and_kleene(_truth(value), _truth(self._negation()))
         return value
 
-    def _negation(self) -> Any:
+    def _negation(self) -> Operand:
         return pc.invert(_truth(self._negation())) if self._take("NOT") else self._predicate()
 
-    def _predicate(self) -> Any:
+    def _predicate(self) -> Operand:
         left = self._operand()
         if self.tokens and self.tokens[-1] in _COMPARISONS:
             return _compare(self.tokens.pop(), left, self._operand())
@@ -117,7 +119,7 @@ class _Evaluator:
             return left
         return pc.invert(value) if negated else value
 
-    def _operand(self) -> Any:
+    def _operand(self) -> Operand:
         if self._take("("):
             value = self._either()
             self._expect(")")
@@ -139,7 +141,7 @@ class _Evaluator:
             return self._operand().cast(pa.date32())
         return self._column(token[1:-1].replace("``", "`") if token[0] == "`" else token)
 
-    def _column(self, name: str) -> Any:
+    def _column(self, name: str) -> Operand:
         names = self.table.column_names
         matches = [known for known in names if known.lower() == name.lower()]
         if len(matches) != 1:
@@ -151,13 +153,13 @@ class _Evaluator:
         return column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
 
 
-def _truth(value: Any) -> Any:
+def _truth(value: Operand) -> Operand:
     if _kind(value) not in ("boolean", "null"):
         raise _refusal(f"a {_kind(value)} is not a condition")
     return value.cast(pa.bool_())
 
 
-def _kind(value: Any) -> str:
+def _kind(value: Operand) -> str:
     is_a = pa.types
     kinds = {
         "number": (is_a.is_integer, is_a.is_floating, is_a.is_decimal),
@@ -171,7 +173,7 @@ def _kind(value: Any) -> str:
     )
 
 
-def _compare(operator: str, left: Any, right: Any) -> Any:
+def _compare(operator: str, left: Operand, right: Operand) -> Operand:
     kinds = {_kind(left), _kind(right)}
     if "null" in kinds:
         return pa.scalar(None, pa.bool_())
@@ -189,6 +191,6 @@ def _compare(operator: str, left: Any, right: Any) -> Any:
     return pc.if_else(pc.or_(*nans), compare(*(nan.cast(pa.int8()) for nan in nans)), compare(left, right))
 
 
-def _double(value: Any) -> Any:
+def _double(value: Operand) -> Operand:
     # Through text, because Arrow's cast from a decimal can miss the nearest double.
     return (value.cast(pa.string()) if pa.types.is_decimal(value.type) else value).cast(pa.float64())

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ghostspark.stats.moments import Average, merge_fields
+from ghostspark.stats.merging import merge_fields
+from ghostspark.stats.moments import Average
 
 TOP_ROWS = 10
 _SMALLEST_PROBABILITY = 1e-15
@@ -66,6 +67,10 @@ class EffectSums:
     @property
     def weight(self) -> float:
         return self.relevance.by_weight.weight
+
+    def relevance_matrix(self) -> np.ndarray:
+        """V, made symmetric to the last bit."""
+        return (self.product + self.product.T) / (2 * self.weight)
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ def q_values(p: np.ndarray) -> np.ndarray:
 
 
 def critical_f(alpha: float, numerator: np.ndarray | int, denominator: float) -> np.ndarray:
-    return special.fdtri(numerator, denominator, 1 - alpha)
+    return np.asarray(special.fdtri(numerator, denominator, 1 - alpha))
 
 
 def relative_error(mean: np.ndarray, error: np.ndarray) -> float:

@@ -5,32 +5,11 @@ Arrays hold a variable in each row and an observation in each column, here and t
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass, fields
-from functools import reduce
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-
-def merge(a: Any, b: Any) -> Any:
-    """Merge two summaries, or two dicts of them, into `a`. None is the empty summary."""
-    if a is None or b is None:
-        return b if a is None else a
-    if isinstance(a, dict):
-        for key, value in b.items():
-            a[key] = merge(a.get(key), value)
-        return a
-    return a.merge(b) if hasattr(a, "merge") else a + b
-
-
-def merge_fields(a: Any, b: Any) -> Any:
-    """Merge two instances of one dataclass, field by field."""
-    return type(a)(*(merge(getattr(a, field.name), getattr(b, field.name)) for field in fields(a)))
-
-
-def merge_all(summaries: Iterable[Any]) -> Any:
-    return reduce(merge, summaries, None)
+from ghostspark.stats.merging import merge_fields
 
 
 @dataclass(frozen=True)

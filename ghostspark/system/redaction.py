@@ -1,16 +1,19 @@
 """Keeps the credentials that people put in URIs out of logs, parameters, files and reports."""
 
 import re
-from typing import Any
+from typing import TypeVar, cast
+
+T = TypeVar("T")
 
 MASK = "***"
 
 _SECRET_NAME = r"[\w.-]{0,40}(?:password|passwd|pwd|secret|token|signature|credential|key|key_?id|auth|sig)s?"
+# Up to the last @, since keys are pasted with their slashes. A port is not a password.
+_USER_AND_PASSWORD = r"(?<=:/)/?(?P<secret>[^\s/:@\[]*:(?!\d{1,5}/)\S*)@"
 _PATTERNS = [
     re.compile(pattern, re.IGNORECASE)
     for pattern in (
-        # Up to the last @, since keys are pasted with their slashes. A port is not a password.
-        r"(?<=:/)/?(?P<secret>[^\s/:@\[]*:(?!\d{1,5}/)\S*)@",
+        _USER_AND_PASSWORD,
         # A token alone. In Azure's schemes that place holds the container.
         r"(?<=://)(?<!abfs://)(?<!abfss://)(?<!wasb://)(?<!wasbs://)(?P<secret>[^\s/]+)@",
         rf"(?:[?&;]|%3B)(?!run_key){_SECRET_NAME}(?:=|%3D)(?P<secret>[^\s&;'\"]+)",
@@ -28,13 +31,20 @@ def redact(text: object) -> str:
     return masked
 
 
-def redact_values(value: Any) -> Any:
+def public_location(location: str) -> str:
+    """For a message: a URI with no password and no query, where `redact` would leave their masks."""
+    if "://" not in location:
+        return location
+    return re.sub(_USER_AND_PASSWORD, _mask, location).replace(f"{MASK}@", "").partition("?")[0]
+
+
+def redact_values(value: T) -> T:
     """`redact` for every string in a JSON value."""
     if isinstance(value, dict):
-        return {key: redact_values(item) for key, item in value.items()}
+        return cast(T, {key: redact_values(item) for key, item in value.items()})
     if isinstance(value, list):
-        return [redact_values(item) for item in value]
-    return redact(value) if isinstance(value, str) else value
+        return cast(T, [redact_values(item) for item in value])
+    return cast(T, redact(value)) if isinstance(value, str) else value
 
 
 def describe(error: BaseException) -> str:

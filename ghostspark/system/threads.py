@@ -42,7 +42,7 @@ def usable_cores() -> int:
     """A task's cores; elsewhere as many as NumPy may use, which honours the user's thread settings."""
     if _task_cores:
         return _task_cores
-    from joblib import cpu_count
+    from joblib import cpu_count  # noqa: PLC0415 (slow, and no task needs it)
 
     return min(cpu_count(), _MAX_THREADS, *(pool["num_threads"] for pool in _blas().info()))
 

@@ -1,57 +1,21 @@
-"""Rows as the mathematics sees them, and the way back to the frame that the model was trained on."""
+"""How a table's columns become `Rows`, and how those become the frame that the model was trained on."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ghostspark.engines.spark.faults import TABLE_CHANGED
+from ghostspark.engines.base import TABLE_CHANGED, Dtype
 from ghostspark.errors import GhostsparkError
-from ghostspark.table.reading import Batch, Coded, numbers
+from ghostspark.stats.codes import as_codes
+from ghostspark.table.reading import Batch, Coded, numbers, read_batch
 from ghostspark.table.roles import Roles
-
-
-@dataclass(frozen=True)
-class Rows:
-    x: np.ndarray
-    """(input, row): numbers, or positions in a column's levels. NaN is missing."""
-    extra: pd.DataFrame
-    """The columns that travel as they are."""
-    y: np.ndarray | None
-    weight: np.ndarray | None
-    segment: np.ndarray | None
-    keys: np.ndarray
-
-    def __len__(self) -> int:
-        return len(self.keys)
-
-    @classmethod
-    def joined(cls, parts: Sequence[Rows]) -> Rows:
-        def join(values: list[Any]) -> Any:
-            if isinstance(values[0], pd.DataFrame):
-                return pd.concat(values)
-            return None if values[0] is None else np.concatenate(values, axis=-1)
-
-        return cls(*(join([getattr(part, field.name) for part in parts]) for field in fields(cls)))
-
-    def take(self, rows: np.ndarray | slice) -> Rows:
-        def part(values: Any) -> Any:
-            if isinstance(values, pd.DataFrame):
-                return values.iloc[rows]
-            return None if values is None else np.array(values[..., rows], order="C")
-
-        return Rows(*(part(getattr(self, field.name)) for field in fields(self)))
-
-    def split(self, size: int) -> Iterable[Rows]:
-        """In equal parts of at most `size` rows."""
-        edges = np.linspace(0, len(self), -(-len(self) // size) + 1).astype(int)
-        return [self] if len(edges) == 2 else (self.take(slice(a, b)) for a, b in pairwise(edges))
+from ghostspark.table.rows import Rows
 
 
 @dataclass(frozen=True)
@@ -59,18 +23,21 @@ class Column:
     """One of the model's inputs: a number, levels, or carried as it is."""
 
     name: str
-    dtype: Any
+    dtype: Dtype | None
     """What the model is given, the same in every batch. None leaves the column alone."""
-    levels: tuple[Any, ...] | None = None
+    levels: tuple[Hashable, ...] | None = None
     carried: bool = False
-    missing_marker: Any = np.nan
+    missing_marker: float | None = np.nan
+    is_categorical: bool = False
+    """Also true of a category that has too many levels, and so is carried."""
+    has_gaps: bool = False
 
     @property
     def is_number(self) -> bool:
         return self.levels is None and not self.carried
 
     @cached_property
-    def position(self) -> dict[Any, int]:
+    def position(self) -> dict[Hashable, int]:
         return {level: code for code, level in enumerate(self.levels or ())}
 
     @cached_property
@@ -81,7 +48,7 @@ class Column:
 
     def conform(self, values: pd.Series) -> pd.Series:
         if isinstance(self.dtype, pd.CategoricalDtype):
-            codes = self.dtype.categories.get_indexer(values.astype(object))
+            codes = self.dtype.categories.get_indexer(values.astype(object))  # type: ignore[arg-type]
             return pd.Series(pd.Categorical.from_codes(codes, dtype=self.dtype))
         values = values.reset_index(drop=True)
         if self.dtype is None:
@@ -96,13 +63,9 @@ class Column:
 
     def decode(self, x: np.ndarray) -> pd.Series | np.ndarray:
         if self.levels is None:
+            assert isinstance(self.dtype, np.dtype)
             return x.astype(self.dtype, copy=False)
         return self.values.take(as_codes(x)).reset_index(drop=True)
-
-
-def as_codes(x: np.ndarray) -> np.ndarray:
-    """Level positions as integers, with -1, which indexes a table's last entry, for missing."""
-    return np.where(np.isnan(x), -1, x).astype(np.intp)
 
 
 @dataclass(frozen=True)
@@ -111,12 +74,21 @@ class Layout:
     columns: tuple[Column, ...]
     variables: dict[str, np.ndarray]
     """The positions in `columns` that each variable replaces."""
-    class_of: dict[Any, int]
-    segments: tuple[Any, ...]
+    class_of: dict[Hashable, int]
+    """The class number of each value of the target."""
+    segments: tuple[Hashable, ...]
+    passed_through: dict[str, str]
+    """The inputs that are not replaced, and why."""
 
     @property
     def blocks(self) -> list[np.ndarray]:
+        """The inputs of each variable, by the variable's number."""
         return list(self.variables.values())
+
+    def blocks_of(self, sets: Iterable[np.ndarray]) -> list[np.ndarray]:
+        """The inputs of each set of variables."""
+        blocks = self.blocks
+        return [np.concatenate([blocks[v] for v in members]) for members in sets]
 
     @cached_property
     def names(self) -> pd.Index:
@@ -145,6 +117,11 @@ class Layout:
         extra = batch.frame[list(dict.fromkeys(kept))] if kept else pd.DataFrame(index=batch.frame.index)
         return Rows(x, extra, y, batch.weight, segment, keys)
 
+    def encode_frames(self, frames: Iterable[pd.DataFrame]) -> Rows:
+        """Frames from different batches may differ in dtype, so each is encoded before they are joined."""
+        batches = (read_batch(frame, self.roles) for frame in frames)
+        return Rows.joined([self.encode(batch, batch.hashes) for batch in batches])
+
     def frame(self, x: np.ndarray, extra: pd.DataFrame) -> pd.DataFrame:
         """What the model is given for these rows. It may share memory with `x`."""
         if self.all_doubles:
@@ -162,7 +139,7 @@ class Layout:
         return pd.DataFrame({column.name: column.conform(frame[column.name]) for column in self.columns})
 
 
-def _positions(coded: Coded, position: dict[Any, int], missing: float) -> np.ndarray:
+def _positions(coded: Coded, position: dict[Hashable, int], missing: float) -> np.ndarray:
     try:
         return coded.lookup(np.array([position[value] for value in coded.values], float), missing)
     except KeyError as error:
@@ -171,9 +148,9 @@ def _positions(coded: Coded, position: dict[Any, int], missing: float) -> np.nda
         ) from None
 
 
-def in_order(values: Iterable[Any]) -> Sequence[Any]:
-    values = list(values)
+def in_order(values: Iterable[Hashable]) -> Sequence[Hashable]:
+    listed: list[Any] = list(values)
     try:
-        return sorted(values)
+        return sorted(listed)
     except TypeError:
-        return sorted(values, key=repr)
+        return sorted(listed, key=repr)

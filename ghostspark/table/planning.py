@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
 
 from ghostspark import limits
-from ghostspark.errors import GhostsparkError, quoted
+from ghostspark.engines.base import Dtype
+from ghostspark.errors import GhostsparkError, counted, quoted
+from ghostspark.models.base import Model
 from ghostspark.table.layout import Column, Layout, in_order
 from ghostspark.table.roles import Roles
 from ghostspark.table.survey import Survey
 
-if TYPE_CHECKING:
-    from ghostspark.models.base import Model
-
 # Text is an id or free text when it has more than this many values, and nearly one for each row.
 _FEW_VALUES, _NEARLY_UNIQUE = 20, 0.8
+_FEWEST_ROWS = 3
 
 
 def check_values(survey: Survey, roles: Roles) -> None:
@@ -36,7 +36,7 @@ def check_values(survey: Survey, roles: Roles) -> None:
     infinite[", ".join(roles.targets)] = survey.infinite_targets
     if any(infinite.values()):
         raise GhostsparkError(
-            f"The table has infinite values in {counted(infinite)}. "
+            f"The table has infinite values in {rows_by_column(infinite)}. "
             "Filter those rows out, or make the values null."
         )
     if roles.by:
@@ -46,30 +46,30 @@ def check_values(survey: Survey, roles: Roles) -> None:
                 f"by={roles.by!r} has more than {limits.MAX_SEGMENTS} values, the limit on segments. "
                 "Use a coarser column, such as the month in place of the day."
             )
+    if survey.rows < _FEWEST_ROWS:
+        raise GhostsparkError(f"The table has {survey.rows} usable rows. Give it at least {_FEWEST_ROWS}.")
 
 
-def counted(counts: dict[str, Any]) -> str:
-    listed = [
-        f"{name!r} ({count:,} {'row' if count == 1 else 'rows'})" for name, count in counts.items() if count
-    ]
+def rows_by_column(counts: Mapping[str, int]) -> str:
+    listed = [f"{name!r} ({counted(count, 'row')})" for name, count in counts.items() if count]
     return ", ".join(listed[:12]) + (f" and {len(listed) - 12:,} more columns" if len(listed) > 12 else "")
 
 
-def plan_layout(
-    survey: Survey, roles: Roles, model: Model, class_of: dict[Any, int]
-) -> tuple[Layout, dict[str, str]]:
-    """The layout, and the reason for each input that passes through."""
+def plan_layout(survey: Survey, roles: Roles, model: Model, class_of: dict[Hashable, int]) -> Layout:
     features = set(roles.features)
     columns, passed = [], {}
     for j, name in enumerate(roles.inputs):
-        levels, reason = _levels(survey, roles, j) if name in roles.levelled else (None, None)
-        if name not in roles.levelled and roles.fields[name].kind != "number":
+        levels, reason = _levels(survey, roles, j) if name in roles.categorical else (None, None)
+        if name not in roles.categorical and roles.fields[name].kind != "number":
             reason = "neither a number nor a category"
         if reason or name not in features:
             passed[name] = reason or "not among the features"
         carried = levels is None and name in passed
         dtype = _dtype(survey, roles, model, j, levels, is_number=levels is None and not carried)
-        columns.append(Column(name, dtype, levels, carried, _missing_marker(survey, model, name)))
+        marker = _missing_marker(survey, model, name)
+        columns.append(
+            Column(name, dtype, levels, carried, marker, name in roles.categorical, bool(survey.missing[j]))
+        )
 
     position = {name: j for j, name in enumerate(roles.inputs)}
     variables = {}
@@ -79,7 +79,7 @@ def plan_layout(
         elif len(names) > 1:
             raise GhostsparkError(f"The group {variable!r} holds a column of ids or free text. Take it out.")
     segments = in_order(value for (value,) in survey.levels[(roles.by,)].weights or ()) if roles.by else ()
-    return Layout(roles, tuple(columns), variables, class_of, tuple(segments)), passed
+    return Layout(roles, tuple(columns), variables, class_of, tuple(segments), passed)
 
 
 def unknown_levels(layout: Layout, model: Model) -> list[str]:
@@ -96,7 +96,7 @@ def unknown_levels(layout: Layout, model: Model) -> list[str]:
     return notes
 
 
-def match_classes(survey: Survey, roles: Roles, model: Model) -> tuple[dict[Any, int], list[str]]:
+def match_classes(survey: Survey, roles: Roles, model: Model) -> tuple[dict[Hashable, int], list[str]]:
     """The class number of each value of the target, and warnings."""
     if not roles.target_is_label or model.classes is None:
         return {}, []
@@ -117,7 +117,7 @@ def match_classes(survey: Survey, roles: Roles, model: Model) -> tuple[dict[Any,
     )
 
 
-def _levels(survey: Survey, roles: Roles, j: int) -> tuple[tuple[Any, ...] | None, str | None]:
+def _levels(survey: Survey, roles: Roles, j: int) -> tuple[tuple[Hashable, ...] | None, str | None]:
     name = roles.inputs[j]
     weights = survey.levels[(name,)].weights
     if weights is None:
@@ -128,7 +128,9 @@ def _levels(survey: Survey, roles: Roles, j: int) -> tuple[tuple[Any, ...] | Non
     return tuple(in_order(value for (value,) in weights)), None
 
 
-def _dtype(survey: Survey, roles: Roles, model: Model, j: int, levels: Any, is_number: bool) -> Any:
+def _dtype(
+    survey: Survey, roles: Roles, model: Model, j: int, levels: tuple[Hashable, ...] | None, is_number: bool
+) -> Dtype | None:
     name = roles.inputs[j]
     dtype = roles.fields[name].dtype
     if is_number:
@@ -137,13 +139,13 @@ def _dtype(survey: Survey, roles: Roles, model: Model, j: int, levels: Any, is_n
     if name in model.category_sets:
         trained = model.category_sets[name]
         if trained is not None or not isinstance(dtype, pd.CategoricalDtype):
-            return pd.CategoricalDtype(list(levels or ()) if trained is None else trained)
+            return pd.CategoricalDtype(list((levels or ()) if trained is None else trained))
     if survey.missing[j] and isinstance(dtype, np.dtype) and dtype.kind in "biu":
         return np.dtype(object if dtype.kind == "b" else np.float64)
     return dtype
 
 
-def _missing_marker(survey: Survey, model: Model, name: str) -> Any:
+def _missing_marker(survey: Survey, model: Model, name: str) -> float | None:
     """Encoders tell None from NaN, so the model gets the one that it, or else the table, uses."""
     if name in model.missing_markers:
         return model.missing_markers[name]

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from ghostspark.errors import GhostsparkError
 from ghostspark.stats.hashing import hash_rows
-from ghostspark.stats.moments import merge_fields
+from ghostspark.stats.merging import merge_fields
 from ghostspark.table.roles import Roles
 
 
@@ -33,7 +33,7 @@ class Coded:
     """A column as positions in this batch's own list of values; -1 is missing."""
 
     codes: np.ndarray
-    values: list[Any]
+    values: list[Hashable]
 
     @classmethod
     def of(cls, column: pd.Series) -> Coded:
@@ -45,7 +45,7 @@ class Coded:
             ) from None
         return cls(codes, values.tolist())
 
-    def lookup(self, table: np.ndarray, missing: Any) -> np.ndarray:
+    def lookup(self, table: np.ndarray, missing: float) -> np.ndarray:
         """`table` has an entry for each of `values`."""
         return np.append(table, np.array(missing, table.dtype))[self.codes]
 
@@ -63,6 +63,7 @@ class Batch:
     weight: np.ndarray | None
     coded: dict[str, Coded]
     hashes: np.ndarray
+    """Of each row's content."""
     fingerprint: Fingerprint
     bad_weights: int
 
@@ -80,17 +81,19 @@ def read_batch(frame: pd.DataFrame, roles: Roles) -> Batch:
         frame, weight = frame[keep], None if weight is None else weight[keep]
 
     labels = roles.targets if roles.target_is_label else ()
-    coded = {name: Coded.of(frame[name]) for name in {*roles.levelled, *labels, roles.by} if name is not None}
+    coded = {
+        name: Coded.of(frame[name]) for name in {*roles.categorical, *labels, roles.by} if name is not None
+    }
     x, columns = np.empty((len(roles.inputs), len(frame))), dict(frame.items())
     for j, name in enumerate(roles.inputs):
-        if name in roles.levelled or roles.fields[name].kind != "number":
+        if name in roles.categorical or roles.fields[name].kind != "number":
             x[j] = np.where(columns[name].isna().to_numpy(), np.nan, 0.0)
         else:
             x[j] = numbers(columns[name])
     y = np.array([numbers(frame[name]) for name in roles.targets]) if roles.targets and not labels else None
 
     content = [
-        coded[name].hashes() if name in roles.levelled else x[j] for j, name in enumerate(roles.inputs)
+        coded[name].hashes() if name in roles.categorical else x[j] for j, name in enumerate(roles.inputs)
     ]
     content += [coded[name].hashes() for name in labels] if y is None else list(y)
     hashes = hash_rows(content if weight is None else [*content, weight], len(frame))

@@ -18,7 +18,7 @@ class Roles:
     """What the model reads, in its order."""
     variables: dict[str, tuple[str, ...]]
     """What is replaced, in feature order: a column, or a group of them."""
-    levelled: frozenset[str]
+    categorical: frozenset[str]
     """The inputs whose values are levels."""
     declared: frozenset[str]
     """Those of them that are categorical however many levels they have."""
@@ -78,19 +78,22 @@ def assign_roles(inputs: list[str], encoded: set[str], fields: dict[str, Field],
 
     categories = {name for name in inputs if str(fields[name].dtype) == "category"}
     declared = encoded | categories | set(options.categorical)
-    levelled = declared | {name for name in inputs if fields[name].kind in ("text", "boolean")}
-    if unfit := [name for name in grouped if fields[name].kind == "other" and name not in levelled]:
+    categorical = declared | {name for name in inputs if fields[name].kind in ("text", "boolean")}
+    if unfit := [name for name in grouped if fields[name].kind == "other" and name not in categorical]:
         raise GhostsparkError(
             f"groups holds {quoted(unfit)}, which is neither a number nor a category. "
             "Take it out of the group, or list it in `categorical`."
         )
-    variables = {grouped.get(name, name): options.groups.get(grouped.get(name), (name,)) for name in features}
+    variables = {
+        grouped.get(name, name): options.groups[grouped[name]] if name in grouped else (name,)
+        for name in features
+    }
     return Roles(
         fields=fields,
         inputs=tuple(inputs),
         variables=variables,
-        levelled=frozenset(levelled),
-        declared=frozenset(declared | (levelled & set(grouped))),
+        categorical=frozenset(categorical),
+        declared=frozenset(declared | (categorical & set(grouped))),
         targets=options.target,
         weight=options.weight,
         by=options.by,

@@ -1,45 +1,62 @@
-"""How every pass after the first gets its rows, while it notes which rows it saw."""
+"""How every pass after the first turns its batches into `Rows`, while it notes which rows it saw."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
-
-import pandas as pd
+from typing import Generic
 
 from ghostspark import limits
-from ghostspark.stats.moments import merge, merge_all
+from ghostspark.engines.base import Frames
+from ghostspark.stats.merging import S, merge_all, merge_fields
 from ghostspark.system import threads
-from ghostspark.table.layout import Layout, Rows
-from ghostspark.table.reading import read_batch
-from ghostspark.table.survey import Draw, place_in_line
+from ghostspark.table.layout import Layout
+from ghostspark.table.reading import Fingerprint, read_batch
+from ghostspark.table.rows import Rows
+from ghostspark.table.sampling import Sampling, priority
+
+Priorities = tuple[float, float]
+"""The rows whose priority is in this range: a random share of the table."""
+EVERY_ROW: Priorities = (0.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Fingerprinted(Generic[S]):
+    """A summary, and the fingerprint of all the rows that were read for it."""
+
+    summary: S | None
+    fingerprint: Fingerprint
+
+    merge = merge_fields
 
 
 @dataclass(frozen=True)
 class RowStream:
     layout: Layout
-    draw: Draw
-    needs_keys: bool = True
+    sampling: Sampling | None = None
+    """None when nothing is drawn at random, which spares making the rows' keys."""
     threaded: bool = False
     rows_at_once: int = limits.BATCH_ROWS
-    places: tuple[float, float] = (0.0, 1.0)
-    """Only the rows whose place in line is in this range."""
+    priorities: Priorities = EVERY_ROW
 
-    def rows(self, frames: Iterator[pd.DataFrame], partition: int, seen: dict[str, Any]) -> Iterator[Rows]:
-        """Leaves the fingerprint of all that it read in `seen`."""
-        keys_of = self.draw.keys(partition)
+    def rows(self, frames: Frames, partition: int, seen: list[Fingerprint] | None = None) -> Iterator[Rows]:
+        """Adds each batch's fingerprint to `seen`."""
+        keys_of = self.sampling.keys(partition) if self.sampling else None
         for frame in frames:
             batch = read_batch(frame, self.layout.roles)
-            merge(seen, {"fingerprint": batch.fingerprint})
-            rows = self.layout.encode(batch, keys_of(batch.hashes) if self.needs_keys else batch.hashes)
-            if self.places != (0.0, 1.0):
-                place = place_in_line(rows.keys)
-                rows = rows.take((self.places[0] <= place) & (place < self.places[1]))
+            if seen is not None:
+                seen.append(batch.fingerprint)
+            rows = self.layout.encode(batch, keys_of(batch.hashes) if keys_of else batch.hashes)
+            if self.priorities != EVERY_ROW:
+                (start, stop), place = self.priorities, priority(rows.keys)
+                rows = rows.take((start <= place) & (place < stop))
             yield from rows.split(self.rows_at_once)
 
-    def fold(self, summarise: Callable[[Rows], Any], frames: Iterator[pd.DataFrame], partition: int) -> Any:
-        seen: dict[str, Any] = {}
-        apply = threads.ordered_map if self.threaded else map
-        summary = merge_all(apply(summarise, self.rows(frames, partition, seen)))
-        return {**seen, "summary": summary} if seen else None
+    def fold(
+        self, summarise: Callable[[Rows], S | None], frames: Frames, partition: int
+    ) -> Fingerprinted[S] | None:
+        seen: list[Fingerprint] = []
+        rows = self.rows(frames, partition, seen)
+        summary = merge_all(threads.ordered_map(summarise, rows) if self.threaded else map(summarise, rows))
+        fingerprint = merge_all(seen)
+        return None if fingerprint is None else Fingerprinted(summary, fingerprint)

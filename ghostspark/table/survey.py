@@ -1,22 +1,22 @@
-"""Pass 1: what the table holds, its moments if all its features are plain numbers, and a random sample."""
+"""The summary of pass 1: what the table holds, its moments if all are plain numbers, and a sample."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ghostspark import limits
-from ghostspark.engines.base import Scan, Table
-from ghostspark.stats.hashing import RowKeys, uniform
-from ghostspark.stats.moments import Moments, merge_all, merge_fields
+from ghostspark.engines.base import Frames, Scan, Table
+from ghostspark.stats.merging import merge_all, merge_fields
+from ghostspark.stats.moments import Moments
 from ghostspark.system import threads
 from ghostspark.table.reading import Batch, Coded, Fingerprint, read_batch
 from ghostspark.table.roles import Roles
+from ghostspark.table.sampling import Sampling, priority
 
 EXAMPLE_ROWS = 64
 
@@ -25,7 +25,7 @@ EXAMPLE_ROWS = 64
 class LevelCounts:
     """The weight of each tuple of values; None once there are too many to count."""
 
-    weights: dict[tuple[Any, ...], float] | None
+    weights: dict[tuple[Hashable, ...], float] | None
 
     @classmethod
     def of(cls, columns: list[Coded], weight: np.ndarray | None) -> LevelCounts:
@@ -97,31 +97,14 @@ class Survey:
         return self.weight**2 / self.squared_weight if self.fractional_weights else self.weight
 
 
-@dataclass(frozen=True)
-class Draw:
-    """How rows get their keys, and the share of them to sample."""
-
-    seed: int
-    fraction: float = 0.0
-    salt_all: bool = False
-
-    def keys(self, partition: int) -> RowKeys:
-        return RowKeys(self.seed, partition, self.salt_all)
-
-
-def place_in_line(keys: np.ndarray) -> np.ndarray:
-    """The rows with a place below f are a random sample of the share f."""
-    return uniform(keys, "sample")
-
-
-def survey_table(table: Table, roles: Roles, draw: Draw, label: str) -> Survey | None:
+def fold_survey(table: Table, roles: Roles, sampling: Sampling, label: str) -> Survey | None:
     rows = limits.batch_rows(len(roles.inputs))
-    run = partial(survey_frames, roles, draw)
+    run = partial(survey_frames, roles, sampling)
     return table.fold(Scan(label, roles.columns, rows, run, summary_bytes=8 * len(roles.inputs) ** 2))
 
 
-def survey_frames(roles: Roles, draw: Draw, frames: Iterator[pd.DataFrame], partition: int) -> Survey | None:
-    keys_of = draw.keys(partition)
+def survey_frames(roles: Roles, sampling: Sampling, frames: Frames, partition: int) -> Survey | None:
+    keys_of = sampling.keys(partition)
     position = {name: j for j, name in enumerate(roles.inputs)}
     features = [position[name] for name in roles.features]
 
@@ -130,10 +113,10 @@ def survey_frames(roles: Roles, draw: Draw, frames: Iterator[pd.DataFrame], part
         return batch, _survey_batch(batch, roles, features)
 
     def with_sample(batch: Batch, survey: Survey) -> Survey:
-        if not draw.fraction:
+        if not sampling.fraction:
             return survey
         keys = keys_of(batch.hashes)
-        chosen = np.flatnonzero(place_in_line(keys) < draw.fraction)
+        chosen = np.flatnonzero(priority(keys) < sampling.fraction)
         return replace(
             survey, sample=[(_copy_rows(batch, chosen, roles), keys[chosen])] if len(chosen) else []
         )
@@ -155,10 +138,10 @@ def _survey_batch(batch: Batch, roles: Roles, features: list[int]) -> Survey:
         if missing[j] and len(with_gap) < EXAMPLE_ROWS:
             with_gap[roles.inputs[j]] = _copy_rows(batch, np.array([gaps.argmax()]), roles)
 
-    plain = not (missing[features].any() or infinite.any() or roles.levelled.intersection(roles.features))
+    plain = not (missing[features].any() or infinite.any() or roles.categorical.intersection(roles.features))
     in_order = features == list(range(len(x)))
     joint = (
-        tuple(name for name in columns if name in roles.levelled) for columns in roles.variables.values()
+        tuple(name for name in columns if name in roles.categorical) for columns in roles.variables.values()
     )
     counted = {(name,) for name in batch.coded} | set(filter(None, joint))
     first_rows = _copy_rows(batch, np.arange(min(EXAMPLE_ROWS, len(weight))), roles)

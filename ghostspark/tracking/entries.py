@@ -8,9 +8,11 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any
+from dataclasses import dataclass, field
 
 from ghostspark.result import Result
+from ghostspark.results.comparison import Comparison
+from ghostspark.results.storage.sheets import to_csv
 from ghostspark.system.redaction import redact
 
 # The run may be the user's, with an `alpha` and a `seed` of its own.
@@ -19,6 +21,15 @@ _PROVENANCE = ("data_source", "model_source", "run_key", "engine", "model", "res
 _VALUE_BYTES = 500  # The shortest limit of any server.
 _NAME_BYTES = 160
 _SUFFIXED = re.compile(r".*-[0-9a-f]{12}")
+
+
+@dataclass
+class Extras:
+    """What is logged beside a result."""
+
+    metrics: dict[str, float] = field(default_factory=dict)
+    tags: dict[str, str] = field(default_factory=dict)
+    files: dict[str, bytes] = field(default_factory=dict)
 
 
 def parameters(result: Result) -> dict[str, str]:
@@ -44,9 +55,28 @@ def metrics(result: Result) -> dict[str, float]:
         **{f"{method}_": other for method, other in result.others.items()},
     }.items():
         logged |= {
-            f"{prefix}relevance/{keys[name]}": float(value) for name, value in each.table["relevance"].items()
+            f"{prefix}relevance/{keys[str(name)]}": float(value)
+            for name, value in each.table["relevance"].items()
         }
     return logged
+
+
+def comparison_extras(comparison: Comparison, baseline: str, threshold: float | None) -> Extras:
+    changes, table = comparison.changes(threshold or 0.0), comparison.table
+    real_changes = table["change"][table["significant"]].abs()
+    metrics = {
+        "changed_variables": len(real_changes),
+        "largest_change": max(real_changes, default=0.0),
+        **({"rotation_degrees": comparison.rotation.degrees} if comparison.rotation else {}),
+    }
+    tags = {"baseline": baseline, "outcome": "changed" if changes else "unchanged"}
+    if changes:
+        tags["findings"] = " ".join(changes)
+    return Extras(
+        metrics={f"{PREFIX}compare.{name}": float(value) for name, value in metrics.items()},
+        tags={f"{PREFIX}compare.{name}": value for name, value in tags.items()},
+        files={"compare.csv": to_csv(table)},
+    )
 
 
 def metric_keys(names: Iterable[str]) -> dict[str, str]:
@@ -62,7 +92,7 @@ def metric_keys(names: Iterable[str]) -> dict[str, str]:
     return keys
 
 
-def as_value(value: Any) -> str:
+def as_value(value: object) -> str:
     """The text of a parameter or tag. result.json holds the whole of a long one."""
     if isinstance(value, list) and len(value) == 1:
         value = value[0]

@@ -11,6 +11,7 @@ import mlflow
 from mlflow import MlflowClient
 
 from ghostspark.results.storage.publish import locked
+from ghostspark.system.databricks import on_databricks
 
 _DATABASES = ("sqlite", "postgresql", "mysql", "mssql")
 _CONNECT_SECONDS = 10
@@ -22,7 +23,7 @@ def resolve_uri(given: str | None) -> str:
         return given
     if mlflow.is_tracking_uri_set() or mlflow.active_run():
         return mlflow.get_tracking_uri()
-    if "DATABRICKS_RUNTIME_VERSION" in os.environ:
+    if on_databricks():
         return "databricks"
     database = Path("mlflow.db").absolute()
     if not database.exists() and any(Path("mlruns").glob("*/*/meta.yaml")):
@@ -33,7 +34,7 @@ def resolve_uri(given: str | None) -> str:
 def open_client(uri: str) -> MlflowClient:
     if not uri.startswith(_DATABASES):
         return MlflowClient(uri)
-    import sqlalchemy
+    import sqlalchemy  # noqa: PLC0415 (optional)
 
     url = sqlalchemy.engine.make_url(uri)
     folder = Path(url.database or ".").parent if uri.startswith("sqlite") else Path()
@@ -49,7 +50,7 @@ def open_client(uri: str) -> MlflowClient:
 
 
 @contextmanager
-def impatient(retries: int = 1, seconds: int = _CONNECT_SECONDS) -> Iterator[None]:
+def short_timeouts(retries: int = 1, seconds: int = _CONNECT_SECONDS) -> Iterator[None]:
     """MLflow retries a dead server for minutes on each call. The user's own settings still win."""
     wanted = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": str(retries), "MLFLOW_HTTP_REQUEST_TIMEOUT": str(seconds)}
     added = {name: value for name, value in wanted.items() if name not in os.environ}

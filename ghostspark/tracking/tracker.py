@@ -12,7 +12,6 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
 from pathlib import Path
 
 import mlflow
@@ -22,13 +21,15 @@ from mlflow.tracking import fluent
 from mlflow.tracking.context.registry import resolve_tags
 
 from ghostspark.errors import GhostsparkError
+from ghostspark.report import figures
+from ghostspark.report.files import result_files
 from ghostspark.result import Result
 from ghostspark.results.storage import result_json
-from ghostspark.results.storage.result_folder import RESULT, result_files
+from ghostspark.results.storage.result_folder import RESULT
 from ghostspark.system.redaction import describe, redact
-from ghostspark.tracking import entries as mlflow_entries
-from ghostspark.tracking.entries import PREFIX, as_value
-from ghostspark.tracking.store import impatient, open_client, resolve_uri
+from ghostspark.tracking import entries
+from ghostspark.tracking.entries import PREFIX, Extras, as_value
+from ghostspark.tracking.store import open_client, resolve_uri, short_timeouts
 
 ARTIFACTS = "ghostspark"
 DEFAULT_EXPERIMENT = "ghostspark"
@@ -52,21 +53,12 @@ def load_run(run_id: str, tracking_uri: str | None) -> Result:
     with _explained(
         f"Cannot fetch a result from run {run_id} of {uri}", "Check the id and the tracking URI."
     ):
-        with impatient():
+        with short_timeouts():
             client = open_client(uri)
             client.get_run(run_id)
-        with impatient(retries=3, seconds=120), tempfile.TemporaryDirectory() as folder:
+        with short_timeouts(retries=3, seconds=120), tempfile.TemporaryDirectory() as folder:
             content = Path(client.download_artifacts(run_id, f"{ARTIFACTS}/{RESULT}", folder)).read_bytes()
     return result_json.loads(content, f"{RESULT} of run {run_id}")
-
-
-@dataclass
-class Extras:
-    """What is logged beside a result."""
-
-    metrics: dict[str, float] = field(default_factory=dict)
-    tags: dict[str, str] = field(default_factory=dict)
-    files: dict[str, bytes] = field(default_factory=dict)
 
 
 class Tracker:
@@ -77,7 +69,7 @@ class Tracker:
         self.started = _now()
         self.created: str | None = None
         remedy = "Check the server, the tracking URI and the experiment, or save now and log later."
-        with _explained(f"Cannot use the MLflow store at {self.uri}", remedy), impatient():
+        with _explained(f"Cannot use the MLflow store at {self.uri}", remedy), short_timeouts():
             self.client = open_client(self.uri)
             self.active = self._active_run()
             found = self._find_experiment(experiment)
@@ -90,13 +82,11 @@ class Tracker:
     ) -> str:
         extras = extras or Extras()
         artifacts = {**files, **_figures(result), **extras.files}
-        metrics = [
-            Metric(key, v, _now(), 0) for key, v in (mlflow_entries.metrics(result) | extras.metrics).items()
-        ]
-        parameters = [Param(*entry) for entry in mlflow_entries.parameters(result).items()]
+        metrics = [Metric(key, v, _now(), 0) for key, v in (entries.metrics(result) | extras.metrics).items()]
+        parameters = [Param(*entry) for entry in entries.parameters(result).items()]
         tags = {**extras.tags, _COMPLETE: str(result_json.FORMAT_VERSION)}
         try:
-            with impatient(retries=3, seconds=120):
+            with short_timeouts(retries=3, seconds=120):
                 run_id = self._run_to_fill(name or result.provenance.get("run_key"))
                 self.client.log_batch(run_id, params=parameters)
                 for start in range(0, len(metrics), _METRICS_IN_BATCH):
@@ -115,7 +105,7 @@ class Tracker:
         """Leave a FAILED or KILLED run if the store still answers. An active run is its owner's to end."""
         if self.active and not self.created:
             return
-        with suppress(Exception), impatient():
+        with suppress(Exception), short_timeouts():
             run_id = self.created or self._create_run(sources["run_key"])
             self.client.set_terminated(run_id, "KILLED" if is_killed else "FAILED")
             self.client.set_tag(run_id, f"{PREFIX}error", as_value(describe(error)))
@@ -125,7 +115,7 @@ class Tracker:
         """The id of the newest finished run with a result. A rerun is not set against its first attempt."""
         wanted = f"attributes.status = 'FINISHED' and tags.`{_COMPLETE}` LIKE '%'"
         token = None
-        with _explained(f"Cannot search the runs at {self.uri}", "Check the server."), impatient(3, 120):
+        with _explained(f"Cannot search the runs at {self.uri}", "Check the server."), short_timeouts(3, 120):
             while True:
                 page = self.client.search_runs(
                     [self.experiment_id],
@@ -206,8 +196,6 @@ class Tracker:
 
 
 def _figures(result: Result) -> dict[str, bytes]:
-    from ghostspark.report import figures
-
     images = {}
     for name, figure in figures(result).items():
         figure.savefig(image := io.BytesIO(), format="png", dpi=120)

@@ -14,8 +14,9 @@ from sklearn.linear_model import LinearRegression
 
 from ghostspark import Result, relevance
 from ghostspark.cli import main
-from ghostspark.job import session, terminal
-from tests.job.samples import AWKWARD_NAMES, small_result
+from ghostspark.job import session
+from ghostspark.job.result_view import show_result
+from tests.results.samples import AWKWARD_NAMES, small_result
 
 RUN = ("run", "--data=test.parquet", "--model=model.joblib")
 LOCAL = (*RUN, "--engine=local")
@@ -178,7 +179,7 @@ def test_no_java_is_explained(table, command, monkeypatch, tmp_path):
 
 
 def test_names_stay_text_on_the_terminal(capsys):
-    terminal.show_result(small_result(AWKWARD_NAMES, warnings=["[bold]\x1b[2J"]))
+    show_result(small_result(AWKWARD_NAMES, warnings=["[bold]\x1b[2J"]))
     printed = "".join(capsys.readouterr())
     assert "\x1b" not in printed
     assert all(text in printed for text in ("[red]x[/red]", r"two\nlines", r"[bold]\x1b[2J", "価格"))

@@ -118,7 +118,7 @@ def test_the_example_file_runs_on_a_terminal_without_a_jvm(command, monkeypatch)
     assert "lipids" in Result.load("ghostspark-output").table.index
 
 
-@pytest.mark.drill
+@pytest.mark.service
 def test_sigterm_during_a_spark_pass_leaves_a_killed_run(paused_job, store):
     with started(*paused_job) as process:
         wait_for(Path("scoring").exists, process)
@@ -129,7 +129,7 @@ def test_sigterm_during_a_spark_pass_leaves_a_killed_run(paused_job, store):
     assert [run.info.status for run in runs(store)] == ["KILLED"]
 
 
-@pytest.mark.drill
+@pytest.mark.service
 def test_a_server_stopped_mid_run_loses_nothing(paused_job, store, command, monkeypatch):
     monkeypatch.setenv("MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR", "0")
     port = free_port()
@@ -156,7 +156,7 @@ def test_a_server_stopped_mid_run_loses_nothing(paused_job, store, command, monk
     assert run.data.metrics["relevance/a"] == Result.load("ghostspark-output").table["relevance"]["a"]
 
 
-@pytest.mark.drill
+@pytest.mark.service
 def test_spark_connect(table, tmp_path):
     # A forest is too large to travel in the plan, so it goes as one of the session's files.
     forest = RandomForestRegressor(20, random_state=0).fit(table[["a", "b", "c"]], table.y)

@@ -4,29 +4,29 @@ from __future__ import annotations
 
 import gc
 import io
-import os
 import pickle
 import sys
 import tempfile
 import types
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic
 
 import cloudpickle
+import pyspark
+from pyspark.sql import SparkSession
 from threadpoolctl import ThreadpoolController
 
 from ghostspark import limits
 from ghostspark.errors import GhostsparkError
+from ghostspark.stats.merging import T
 from ghostspark.system import threads
+from ghostspark.system.databricks import on_databricks
 
-# A pickle of these is only good for the version that wrote it: another may load it and predict wrongly.
-_VERSION_BOUND = ("ghostspark", "sklearn", "xgboost", "lightgbm", "catboost", "statsmodels", "torch")
-_PACKAGE_NAMES = {"sklearn": "scikit-learn"}
 _INLINE_BYTES = 256 * 1024
 # Databricks documents no way for a sandboxed task to open a session's file, so there the plan carries
 # what it can hold. Spark still broadcasts that to each executor once.
@@ -42,25 +42,25 @@ class _RecordingPickler(cloudpickle.CloudPickler):
         super().__init__(file)
         self.packages = {"ghostspark"}
 
-    def reducer_override(self, obj: Any) -> Any:
+    def reducer_override(self, obj: object) -> object:
         if isinstance(obj, type | types.FunctionType):
             self.packages.add(str(obj.__module__).partition(".")[0])
         return super().reducer_override(obj)
 
 
 @dataclass(frozen=True)
-class Parcel:
-    """A small handle on pickled state, which is in a broadcast, in a session's file, or in the handle."""
+class Broadcast(Generic[T]):
+    """A small handle on pickled state. Unlike Spark's own, it works on Spark Connect too."""
 
     name: str
-    versions: dict[str, str]
-    content: Any
+    versions: dict[str, tuple[str, str]]
+    """For each pinned package that the pickle refers to: pip's name for it, and the driver's version."""
+    content: bytes | pyspark.Broadcast[bytes] | None
+    """None when the pickle is the session's file `name`."""
 
     @contextmanager
-    def opened(self) -> Iterator[Any]:
+    def loaded(self) -> Iterator[T]:
         """In a task: the state, with native threads held to the task's cores."""
-        from pyspark import TaskContext
-
         if self.name not in _loaded:
             _loaded.clear()
             gc.unfreeze()
@@ -72,32 +72,29 @@ class Parcel:
             gc.collect()
             gc.freeze()
         state, pools = _loaded[self.name]
-        context = TaskContext.get()
+        context = pyspark.TaskContext.get()
         with threads.as_task(max(1, int(context.cpus())) if context else 1, pools):
             yield state
 
     def _read(self) -> bytes:
         if self.content is None:
-            from pyspark import SparkFiles
-
-            return Path(SparkFiles.get(self.name)).read_bytes()
+            return Path(pyspark.SparkFiles.get(self.name)).read_bytes()
         return self.content if isinstance(self.content, bytes) else self.content.value
 
     def _check_versions(self) -> None:
-        for module, wanted in self.versions.items():
+        for module, (package, wanted) in self.versions.items():
             if (found := import_module(module).__version__) != wanted:
-                package = _PACKAGE_NAMES.get(module, module)
                 raise GhostsparkError(
                     f"An executor has {package} {found}, but the driver has {wanted}. "
                     f"Install {package}=={wanted} on the executors, or ship the driver's environment."
                 )
 
     def release(self) -> None:
-        if hasattr(self.content, "destroy"):
+        if not isinstance(self.content, bytes | None):
             self.content.destroy()
 
 
-def pack(state: Any, spark: Any) -> Parcel:
+def broadcast(state: T, spark: SparkSession, pinned: Mapping[str, str]) -> Broadcast[T]:
     buffer = io.BytesIO()
     pickler = _RecordingPickler(buffer)
     try:
@@ -114,21 +111,23 @@ def pack(state: Any, spark: Any) -> Parcel:
         )
     name = f"ghostspark-{uuid.uuid4().hex}.pickle"
     versions = {
-        module: sys.modules[module].__version__ for module in _VERSION_BOUND if module in pickler.packages
+        module: (package, sys.modules[module].__version__)
+        for module, package in {"ghostspark": "ghostspark", **pinned}.items()
+        if module in pickler.packages
     }
     content = buffer.getvalue()
     if len(content) <= _INLINE_BYTES:
-        return Parcel(name, versions, content)
+        return Broadcast(name, versions, content)
     if not is_connect(spark):
-        return Parcel(name, versions, spark.sparkContext.broadcast(content))
-    on_databricks = "DATABRICKS_RUNTIME_VERSION" in os.environ or "databricks.connect" in sys.modules
-    if on_databricks and len(content) <= _INLINE_BYTES_ON_DATABRICKS:
-        return Parcel(name, versions, content)
+        return Broadcast(name, versions, spark.sparkContext.broadcast(content))
+    served_by_databricks = on_databricks() or "databricks.connect" in sys.modules
+    if served_by_databricks and len(content) <= _INLINE_BYTES_ON_DATABRICKS:
+        return Broadcast(name, versions, content)
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, name).write_bytes(content)
         spark.addArtifacts(str(Path(folder, name)), file=True)
-    return Parcel(name, versions, None)
+    return Broadcast(name, versions, None)
 
 
-def is_connect(spark: Any) -> bool:
+def is_connect(spark: SparkSession) -> bool:
     return ".connect." in type(spark).__module__

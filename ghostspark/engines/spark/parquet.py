@@ -2,26 +2,29 @@
 
 from __future__ import annotations
 
-import datetime
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import PurePosixPath
-from typing import Any
+from typing import TYPE_CHECKING
 from urllib.parse import unquote, urlparse
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ghostspark.engines import hive
 from ghostspark.errors import GhostsparkError
 from ghostspark.limits import MB
+
+if TYPE_CHECKING:
+    from py4j.java_gateway import JavaObject
+    from pyspark.sql import DataFrame
 
 DECLINED = "pyarrow would not read these files as Spark does"
 
 _TASK_BYTES = 512 * MB
 _OPEN_COST = 1 * MB
 _HARMLESS_OPTIONS = {"path", "paths", "basepath", "mergeschema", "recursivefilelookup", "pathglobfilter"}
-_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
 @dataclass(frozen=True)
@@ -40,12 +43,12 @@ class ParquetFiles:
     tasks: list[list[Span]]
 
     @classmethod
-    def behind(cls, frame: Any, types: dict[str, pa.DataType]) -> ParquetFiles | None:
+    def behind(cls, frame: DataFrame, types: dict[str, pa.DataType]) -> ParquetFiles | None:
         """The files that `frame` reads, if it does nothing else and every process sees them as files."""
         try:
             relation = _bare_relation(frame)
             uris = [urlparse(uri) for uri in frame.inputFiles()] if relation is not None else []
-            if not uris or any(uri.scheme != "file" or uri.netloc for uri in uris):
+            if relation is None or not uris or any(uri.scheme != "file" or uri.netloc for uri in uris):
                 return None
             sizes = {path: os.path.getsize(path) for path in sorted(unquote(uri.path) for uri in uris)}
             partition_columns = frozenset(relation.partitionSchema().fieldNames())
@@ -73,6 +76,11 @@ class ParquetFiles:
         except (OSError, KeyError, ValueError, pa.ArrowException) as error:
             raise GhostsparkError(DECLINED) from error
 
+    def first_batch(self, columns: Sequence[str], rows: int) -> list[pa.RecordBatch]:
+        """Empty when the files have no rows."""
+        batches = (batch for task in range(len(self.tasks)) for batch in self.batches(task, columns, rows))
+        return list(filter(None, [next(batches, None)]))
+
     def _read(self, span: Span, columns: Sequence[str], rows: int) -> Iterator[pa.RecordBatch]:
         stored = [name for name in columns if name not in self.partition_columns]
         in_path = {
@@ -89,22 +97,12 @@ class ParquetFiles:
                 )
 
     def _from_path(self, path: str, name: str) -> pa.Scalar:
-        folders = (part.partition("=") for part in PurePosixPath(path).parent.parts)
-        (text,) = (value for key, equals, value in folders if equals and unquote(key) == name)
-        kind = self.types[name]
-        if text == _NULL_PARTITION:
-            return pa.scalar(None, kind)
-        parse = (
-            int
-            if pa.types.is_integer(kind)
-            else datetime.date.fromisoformat
-            if pa.types.is_date(kind)
-            else str
-        )
-        return pa.scalar(parse(unquote(text)), kind)
+        pairs = filter(None, map(hive.folder_value, PurePosixPath(path).parent.parts))
+        (text,) = (value for key, value in pairs if key == name)
+        return hive.typed_value(text, self.types[name])
 
 
-def _bare_relation(frame: Any) -> Any:
+def _bare_relation(frame: DataFrame) -> JavaObject | None:
     plan = frame._jdf.queryExecution().optimizedPlan()
     if plan.nodeName() == "Project":
         # Only a choice of columns: nothing computed and nothing renamed.

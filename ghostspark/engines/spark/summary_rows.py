@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ghostspark.stats.moments import merge_all
+from ghostspark.stats.merging import Summary, merge_all
 
 SCHEMA = "origin long, piece long, content binary"
 _PIECE_BYTES = 4096
 _BATCH_BYTES = 4096 * _PIECE_BYTES
 
 
-def encode(origin: int, summary: Any) -> Iterator[pa.RecordBatch]:
+def encode(origin: int, summary: Summary | None) -> Iterator[pa.RecordBatch]:
     if summary is None:
         return
     content = pa.py_buffer(pickle.dumps(summary, protocol=5))
@@ -43,7 +43,7 @@ def merge_batches(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]
     """In a task: many summaries in, one out. It takes the first one's origin."""
     origins = []
 
-    def summaries() -> Iterator[Any]:
+    def summaries() -> Iterator[Summary]:
         for origin, summary in decode(row for batch in batches for row in zip(*batch.to_pydict().values())):
             origins.append(origin)
             yield summary

@@ -1,13 +1,11 @@
-"""A Spark table. Only the DataFrame API is required, so it runs on Spark Connect too."""
+"""A Spark table: each pass is one `mapInArrow`, whose summaries merge on the executors."""
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from inspect import signature
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 import pyarrow as pa
@@ -17,16 +15,17 @@ from pyspark.sql import types as T
 from pyspark.sql.pandas.types import to_arrow_type
 
 from ghostspark.engines import arrow
-from ghostspark.engines.base import Field, Scan, Table, unique_names
-from ghostspark.engines.spark import broadcast as shipping
-from ghostspark.engines.spark import summary_rows as transport
-from ghostspark.engines.spark import tasks
-from ghostspark.engines.spark.faults import plain_errors
+from ghostspark.engines.base import ColumnTypes, Field, Frames, Scan, Table, unique_names
+from ghostspark.engines.spark import summary_rows, tasks
+from ghostspark.engines.spark.broadcast import Broadcast, broadcast
+from ghostspark.engines.spark.faults import explained
 from ghostspark.engines.spark.parquet import DECLINED, ParquetFiles
+from ghostspark.engines.spark.stages import following_stages
 from ghostspark.errors import GhostsparkError
 from ghostspark.limits import MB
-from ghostspark.stats.moments import merge_all
-from ghostspark.system import progress
+from ghostspark.stats.merging import Collected, S, merge_all
+
+V = TypeVar("V")
 
 # The tasks in each round of merging. The driver receives at most one summary from each in the last.
 _SMALL_MERGE, _LARGE_MERGE = (4,), (64, 1)
@@ -38,11 +37,12 @@ _IN_UTC: dict[str, Any] = {"timezone": "UTC"} if "timezone" in signature(to_arro
 class SparkTable(Table):
     engine = "spark"
 
-    def __init__(self, frame: DataFrame) -> None:
+    def __init__(self, frame: DataFrame, pinned: Mapping[str, str] | None = None) -> None:
         if frame.isStreaming:
             raise GhostsparkError("The data is a stream. Pass a DataFrame of the rows to analyse.")
         self.frame = frame
         self.spark = frame.sparkSession
+        self.pinned = pinned or {}
         self.types = dict(zip(unique_names(frame.columns), (field.dataType for field in frame.schema)))
         self._arrow_types = {name: _arrow_type(kind) for name, kind in self.types.items()}
         self.fields = {
@@ -56,60 +56,60 @@ class SparkTable(Table):
         return str(self.spark.conf.get("spark.sql.session.timeZone"))
 
     def head(self, columns: Sequence[str], rows: int) -> pd.DataFrame:
-        return self._either_way(partial(self._head, columns, rows))
+        batches = self._direct_or_not(partial(self._first_batch, columns, rows))
+        frames = arrow.to_frames(batches, columns, rows, self.time_zone)
+        return next(frames, pd.DataFrame(columns=list(columns)))
 
-    def _head(self, columns: Sequence[str], rows: int) -> pd.DataFrame:
+    def _first_batch(self, columns: Sequence[str], rows: int) -> list[pa.RecordBatch]:
         if files := self._files_for(columns):
-            batches = (
-                batch for task in range(len(files.tasks)) for batch in files.batches(task, columns, rows)
-            )
-            frames = list(arrow.to_frames(filter(None, [next(batches, None)]), columns, rows, self.time_zone))
-        elif all(self.fields[name].kind != "other" for name in columns):
-            # `take` stops at the first partitions that suffice, where a task would open every one.
-            with plain_errors():
-                values = zip(*self._select(columns).take(rows))
-            kinds = (pa.float64() if _is_fraction(self.types[n]) else self._arrow_types[n] for n in columns)
-            arrays = [pa.array(column, kind) for column, kind in zip(values, kinds)]
-            taken = [pa.RecordBatch.from_arrays(arrays, list(columns))] if arrays else []
-            frames = list(arrow.to_frames(taken, columns, rows, self.time_zone))
-        else:
-            scan = Scan("", columns, rows, tasks.gather)
-            frames = merge_all(self._collect(self._select(columns).limit(rows), self._fold_task(scan), ()))
-        return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=list(columns))
+            return files.first_batch(columns, rows)
+        # `take` stops at the first partitions that suffice, where a task would open every one.
+        with explained():
+            taken = self._select(columns).take(rows)
+        arrays = [
+            pa.array([kind.toInternal(row[j]) for row in taken], _arrow_type(kind))
+            for j, kind in enumerate(_as_read(self.types[name]) for name in columns)
+        ]
+        return [pa.RecordBatch.from_arrays(arrays, list(columns))]
 
     def count(self) -> int:
-        with plain_errors():
+        with explained():
             return self.frame.count()
 
-    def fold(self, scan: Scan) -> Any:
-        with self._step(scan.label):
-            return self._either_way(partial(self._fold, scan))
+    def fold(self, scan: Scan[S | None]) -> S | None:
+        with following_stages(self.spark, scan.label):
+            return self._direct_or_not(partial(self._fold, scan))
 
-    def _fold(self, scan: Scan) -> Any:
+    def _fold(self, scan: Scan[S | None]) -> S | None:
         files = self._files_for(scan.columns)
         rounds: Sequence[int] = _SMALL_MERGE if scan.summary_bytes <= _SMALL_SUMMARY else _LARGE_MERGE
         if files and len(files.tasks) <= rounds[-1]:
             rounds = ()
-        return merge_all(self._collect(self._source(scan.columns), self._fold_task(scan, files), rounds))
+        task = partial(tasks.fold, tasks.Reader(scan, files, self.time_zone))
+        return merge_all(self._collect(self._source(scan.columns), task, rounds))
 
-    def derive(self, scan: Scan, columns: dict[str, str | type]) -> DataFrame:
+    def derive(self, scan: Scan[Frames], columns: ColumnTypes) -> DataFrame:
         plain = {int: T.LongType(), float: T.DoubleType()}
         kinds = [self.types[like] if isinstance(like, str) else plain[like] for like in columns.values()]
-        kinds = [T.DoubleType() if _is_fraction(kind) else kind for kind in kinds]
+        kinds = [_as_read(kind) for kind in kinds]
         schema = T.StructType([T.StructField(name, kind) for name, kind in zip(columns, kinds)])
         reader = tasks.Reader(scan, self._files_for(scan.columns), self.time_zone)
         # Never released: the DataFrame is lazy, and Spark frees the broadcast along with it.
-        parcel = shipping.pack(partial(tasks.derive, reader, arrow_schema(schema)), self.spark)
+        shared = self._broadcast(partial(tasks.derive, reader, arrow_schema(schema)))
         # Spark matches a result's columns by name, which dots and case would confuse.
         numbered = T.StructType([T.StructField(f"c{i}", kind) for i, kind in enumerate(kinds)])
-        return self._source(scan.columns).mapInArrow(partial(tasks.run, parcel), numbered).toDF(*columns)
+        return self._source(scan.columns).mapInArrow(partial(tasks.run, shared), numbered).toDF(*columns)
 
-    def each(self, label: str, function: Callable[[int], Any], count: int) -> list[Any]:
-        with self._step(label):
-            wrapped = self._collect(self._numbers(count), partial(tasks.each, function), ())
-            return [result for (result,) in wrapped]
+    def each(self, label: str, function: Callable[[int], V], count: int) -> list[V]:
+        with following_stages(self.spark, label):
+            parts: list[Collected[V]] = self._collect(self._numbers(count), partial(tasks.each, function), ())
+        return [item for part in parts for item in part.items]
 
-    def _either_way(self, read: Callable[[], Any]) -> Any:
+    def _broadcast(self, task: tasks.Task) -> Broadcast[tasks.Task]:
+        return broadcast(task, self.spark, self.pinned)
+
+    def _direct_or_not(self, read: Callable[[], V]) -> V:
+        """Should pyarrow decline the files, this read and all later ones go through the JVM."""
         try:
             return read()
         except GhostsparkError as error:
@@ -120,9 +120,6 @@ class SparkTable(Table):
 
     def _files_for(self, columns: Sequence[str]) -> ParquetFiles | None:
         return self.files if self.files and self.files.reads(columns) else None
-
-    def _fold_task(self, scan: Scan, files: ParquetFiles | None = None) -> tasks.Task:
-        return partial(tasks.fold, tasks.Reader(scan, files, self.time_zone))
 
     def _source(self, columns: Sequence[str]) -> DataFrame:
         files = self._files_for(columns)
@@ -141,47 +138,28 @@ class SparkTable(Table):
         ]
         return self.frame.toDF(*numbered.values()).selectExpr(*chosen)
 
-    def _collect(self, source: DataFrame, task: tasks.Task, rounds: Sequence[int]) -> list[Any]:
-        parcel = shipping.pack(task, self.spark)
+    def _collect(self, source: DataFrame, task: tasks.Task, rounds: Sequence[int]) -> list[S]:
+        """The summaries that `task` makes, after a round of merging on each number of tasks in `rounds`."""
+        shared = self._broadcast(task)
         try:
-            pieces = source.mapInArrow(partial(tasks.run, parcel), transport.SCHEMA)
+            pieces = source.mapInArrow(partial(tasks.run, shared), summary_rows.SCHEMA)
             for width in rounds:
                 # Sorted, so that the summaries merge in the same order on every run.
                 pieces = pieces.repartition(width, F.col("origin")).sortWithinPartitions("origin", "piece")
-                pieces = pieces.mapInArrow(transport.merge_batches, transport.SCHEMA)
-            with plain_errors():
+                pieces = pieces.mapInArrow(summary_rows.merge_batches, summary_rows.SCHEMA)
+            with explained():
                 rows = sorted(pieces.collect(), key=lambda row: row[:2])
         finally:
-            parcel.release()
-        return [summary for _, summary in transport.decode(tuple(row) for row in rows)]
-
-    @contextmanager
-    def _step(self, label: str) -> Iterator[None]:
-        with progress.step(label) as advance:
-            if not progress.is_watched() or shipping.is_connect(self.spark):
-                yield
-                return
-            done = threading.Event()
-            threading.Thread(target=self._watch, args=(advance, done), daemon=True).start()
-            try:
-                yield
-            finally:
-                done.set()
-
-    def _watch(self, advance: progress.Advance, done: threading.Event) -> None:
-        """Follow the first stage that runs: it reads the table, and those after it only merge."""
-        tracker, first = self.spark.sparkContext.statusTracker(), None
-        while not done.wait(0.5):
-            try:
-                first = min(tracker.getActiveStageIds(), default=None) if first is None else first
-                if first is not None and (stage := tracker.getStageInfo(first)) and not done.is_set():
-                    advance(stage.numCompletedTasks, stage.numTasks)
-            except Exception:
-                return  # The session went away; the pass itself reports that.
+            shared.release()
+        return [summary for _, summary in summary_rows.decode(tuple(row) for row in rows)]
 
 
 def _is_fraction(kind: T.DataType) -> bool:
     return isinstance(kind, T.DecimalType) and kind.scale > 0
+
+
+def _as_read(kind: T.DataType) -> T.DataType:
+    return T.DoubleType() if _is_fraction(kind) else kind
 
 
 def arrow_schema(schema: T.StructType) -> pa.Schema:

@@ -5,21 +5,26 @@ from __future__ import annotations
 import os
 import posixpath
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ghostspark.engines.base import AnyFrame
 from ghostspark.errors import GhostsparkError
 from ghostspark.results.storage.folders import local_path
 from ghostspark.results.storage.publish import scratch_name
 from ghostspark.system.redaction import describe, redact
 
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
 # Kept in the Parquet schema, because on Spark Connect that is all a client can write and read back.
 _MARK = "ghostspark.effects"
 
 
-def check_effects_path(location: str, spark: Any) -> None:
+def check_effects_path(location: str, spark: SparkSession | None) -> None:
     """Spark's overwrite deletes whatever is at the path, so anything but earlier effects is refused."""
     try:
         is_free = _file_is_free(_local(location)) if spark is None else _folder_is_free(location, spark)
@@ -36,11 +41,11 @@ def check_effects_path(location: str, spark: Any) -> None:
         )
 
 
-def write_effects(effects: Any, location: str, spark: Any) -> None:
+def write_effects(effects: AnyFrame, location: str, spark: SparkSession | None) -> None:
     check_effects_path(location, spark)
-    if spark is None:
+    if isinstance(effects, pd.DataFrame):
         return _write_file(effects, _local(location))
-    from pyspark.sql import functions
+    from pyspark.sql import functions  # noqa: PLC0415 (optional)
 
     # By position, so that no name has to be quoted.
     numbered = [f"c{i}" for i in range(len(effects.columns))]
@@ -66,7 +71,7 @@ def _file_is_free(path: Path) -> bool:
         return False
 
 
-def _folder_is_free(location: str, spark: Any) -> bool:
+def _folder_is_free(location: str, spark: SparkSession) -> bool:
     if any(character in location for character in "*?[]{}\\"):  # Read as a pattern, but written as a name.
         raise GhostsparkError("--effects takes a path without any of * ? [ ] { } \\. Choose another.")
     try:
@@ -89,7 +94,7 @@ def _folder_is_free(location: str, spark: Any) -> bool:
     )
 
 
-def _write_file(effects: Any, path: Path) -> None:
+def _write_file(effects: pd.DataFrame, path: Path) -> None:
     table = pa.Table.from_pandas(effects, preserve_index=False)
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f"{scratch_name()}.parquet")

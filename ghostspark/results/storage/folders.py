@@ -7,14 +7,19 @@ import posixpath
 import re
 import sys
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Protocol
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
 import fsspec
 
 from ghostspark.errors import GhostsparkError
+from ghostspark.system.databricks import on_databricks
 from ghostspark.system.redaction import describe, redact
+
+if TYPE_CHECKING:
+    from py4j.java_gateway import JavaObject
+    from pyspark import SparkContext
 
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
 
@@ -34,7 +39,7 @@ def local_path(location: str | os.PathLike[str]) -> Path | None:
     text = os.fspath(location)
     if text.startswith("file:/"):
         return Path(url2pathname(urlsplit(text).path))
-    if text.startswith("dbfs:/Volumes/") and "DATABRICKS_RUNTIME_VERSION" in os.environ:
+    if text.startswith("dbfs:/Volumes/") and on_databricks():
         return Path(text.removeprefix("dbfs:"))
     return None if _SCHEME.match(text) else Path(text).expanduser()
 
@@ -57,13 +62,13 @@ def open_folder(location: str | os.PathLike[str]) -> Folder:
         ) from None
 
 
-def _spark_context() -> Any:
+def _spark_context() -> SparkContext | None:
     context = getattr(sys.modules.get("pyspark"), "SparkContext", None)
     return getattr(context, "_active_spark_context", None)
 
 
 class _FsspecFolder:
-    def __init__(self, system: Any, root: str) -> None:
+    def __init__(self, system: fsspec.AbstractFileSystem, root: str) -> None:
         self.system, self.root = system, root
 
     def names(self) -> list[str]:
@@ -93,7 +98,8 @@ class _FsspecFolder:
 class _HadoopFolder:
     """Reaches whatever Spark can write, with Spark's own connectors and credentials."""
 
-    def __init__(self, context: Any, uri: str) -> None:
+    def __init__(self, context: SparkContext, uri: str) -> None:
+        assert context._jvm is not None
         self.java = context._jvm.org.apache
         self.root = self.java.hadoop.fs.Path(uri)
         self.system = self.root.getFileSystem(context._jsc.hadoopConfiguration())
@@ -132,5 +138,5 @@ class _HadoopFolder:
     def remove(self, name: str) -> None:
         self.system.delete(self._path(name), False)
 
-    def _path(self, name: str) -> Any:
+    def _path(self, name: str) -> JavaObject:
         return self.java.hadoop.fs.Path(self.root, name)

@@ -54,7 +54,7 @@ def locked(folder: Path) -> Iterator[bool]:
     handle, is_locked = None, False
     try:
         with suppress(ImportError, OSError):
-            import fcntl
+            import fcntl  # noqa: PLC0415 (not on Windows)
 
             handle = os.open(folder, os.O_RDONLY)
             fcntl.flock(handle, fcntl.LOCK_EX)

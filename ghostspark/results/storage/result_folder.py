@@ -1,4 +1,4 @@
-"""Saves a result to a folder, and loads it back."""
+"""The result folder: saves its files without harm to any other, and loads a result back."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import os
 import re
 from collections.abc import Iterable
 from contextlib import nullcontext, suppress
-from dataclasses import replace
 
 from ghostspark.errors import GhostsparkError, quoted
 from ghostspark.options import METHODS
@@ -14,8 +13,7 @@ from ghostspark.result import Result
 from ghostspark.results.storage import result_json
 from ghostspark.results.storage.folders import Folder, local_path, open_folder
 from ghostspark.results.storage.publish import half_published, locked, publish, scratch_name
-from ghostspark.results.storage.sheets import sheets
-from ghostspark.system.redaction import describe, redact, redact_values
+from ghostspark.system.redaction import describe, redact
 
 RESULT, REPORT = "result.json", "report.html"
 FILE_NAMES = (
@@ -30,21 +28,6 @@ FILE_NAMES = (
     *(f"matrix_{method}.csv" for method in METHODS),
 )
 Location = str | os.PathLike[str]
-
-
-def save_result(result: Result, folder: Location) -> None:
-    save_files(result_files(result), folder)
-
-
-def result_files(result: Result) -> dict[str, bytes]:
-    """The content of an output folder. result.json comes last, so that it is published last."""
-    from ghostspark.report import render_report
-
-    shown = replace(
-        result, provenance=redact_values(result.provenance), warnings=redact_values(result.warnings)
-    )
-    files = {**sheets(result), REPORT: render_report(shown).encode(errors="backslashreplace")}
-    return {**files, RESULT: result_json.dumps(result, sorted(files))}
 
 
 def save_files(files: dict[str, bytes], folder: Location) -> None:

@@ -16,7 +16,7 @@ import pandas as pd
 
 from ghostspark.errors import GhostsparkError, first_line
 from ghostspark.result import Result
-from ghostspark.results.storage.typed_json import decode, encode
+from ghostspark.results.storage.typed_json import Json, decode, encode
 from ghostspark.system.redaction import redact_values
 
 FORMAT_VERSION = 1
@@ -63,7 +63,7 @@ def files_listed(content: bytes) -> list[str] | None:
         return None
 
 
-def _to_json(result: Result) -> dict[str, Any]:
+def _to_json(result: Result) -> dict[str, Json]:
     document = {f.name: encode(getattr(result, f.name)) for f in fields(result) if f.name not in _NESTED}
     document |= {name: redact_values(document[name]) for name in _MAY_QUOTE_URIS}
     document["segments"] = [
@@ -73,7 +73,7 @@ def _to_json(result: Result) -> dict[str, Any]:
     return document
 
 
-def _from_json(document: dict[str, Any]) -> Result:
+def _from_json(document: dict[str, Json]) -> Result:
     hints = {name: hint for name, hint in get_type_hints(Result).items() if name not in _NESTED}
     values = {name: decode(document[name]) for name in hints if name in document}
     for name, value in values.items():

@@ -7,15 +7,18 @@ Delta, Iceberg, Hive and Parquet tables all take, and it leaves nothing for a re
 from __future__ import annotations
 
 import datetime as dt
-import os
 import uuid
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from ghostspark.errors import GhostsparkError, quoted
 from ghostspark.result import Result
+from ghostspark.system.databricks import on_databricks
 from ghostspark.system.redaction import describe
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 _MEASURES = (
     *("relevance", "share", "scaled", "ghost_r2", "pseudo_f", "ci_low", "ci_high"),
@@ -34,7 +37,7 @@ _COLUMNS = {
 _SCHEMA = ", ".join(f"`{name}` {kind}" for name, kind in _COLUMNS.items())
 
 
-def prepare_table(spark: Any, table: str) -> None:
+def prepare_table(spark: SparkSession, table: str) -> None:
     """Create the table, or check that the one there is of this kind."""
     try:
         spark.sql(
@@ -54,7 +57,7 @@ def prepare_table(spark: Any, table: str) -> None:
         )
 
 
-def write_rows(spark: Any, table: str, result: Result) -> None:
+def write_rows(spark: SparkSession, table: str, result: Result) -> None:
     """`table` and the run key were checked as settings. Every other name travels as data, not as SQL."""
     view, columns = f"ghostspark_{uuid.uuid4().hex}", ", ".join(f"`{name}`" for name in _COLUMNS)
     spark.createDataFrame(_rows(result), _SCHEMA).coalesce(1).createOrReplaceTempView(view)
@@ -67,7 +70,7 @@ def write_rows(spark: Any, table: str, result: Result) -> None:
         spark.catalog.dropTempView(view)
 
 
-def forgets_tables(spark: Any, table: str) -> bool:
+def forgets_tables(spark: SparkSession, table: str) -> bool:
     """Whether `table` would be in Spark's in-memory catalog, which ends with the session."""
     first, _, rest = table.partition(".")
     catalog = spark.conf.get("spark.sql.defaultCatalog", "spark_catalog")
@@ -77,14 +80,12 @@ def forgets_tables(spark: Any, table: str) -> bool:
     return catalog == "spark_catalog" and kept_in == "in-memory"
 
 
-def _layout(spark: Any) -> str:
-    default = (
-        "delta" if "DATABRICKS_RUNTIME_VERSION" in os.environ else spark.conf.get("spark.sql.sources.default")
-    )
+def _layout(spark: SparkSession) -> str:
+    default = "delta" if on_databricks() else spark.conf.get("spark.sql.sources.default")
     return f"USING {default} PARTITIONED BY (run_key)"
 
 
-def _rows(result: Result) -> list[tuple[Any, ...]]:
+def _rows(result: Result) -> list[tuple[object, ...]]:
     created = dt.datetime.now(dt.timezone.utc)
     sources = (result.provenance.get("data_source"), result.provenance.get("model_source"))
     return [
@@ -102,5 +103,5 @@ def _rows(result: Result) -> list[tuple[Any, ...]]:
     ]
 
 
-def _number(value: Any) -> float | None:
-    return None if pd.isna(value) else float(value)
+def _number(value: float | None) -> float | None:
+    return None if value is None or pd.isna(value) else float(value)

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import pandas as pd
 
 from ghostspark.result import Result
+from ghostspark.stats.merging import T
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
@@ -54,7 +53,7 @@ def _segments(result: Result) -> pd.DataFrame:
     return pd.concat(parts).rename_axis(index="segment")
 
 
-def _as_text(value: Any) -> Any:
+def _as_text(value: T) -> T | str:
     """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
     if isinstance(value, str) and (value.lstrip().startswith(_FORMULA_STARTS) or value[:1] in ("\t", "\r")):
         return f"'{value}"

@@ -17,10 +17,13 @@ from uuid import UUID
 import numpy as np
 import pandas as pd
 
+Json = Any
+"""What `json.loads` gives. A file may hold anything, and the reader reports what fails as damage."""
+
 _TAG = "$type"
 
 
-def encode(value: Any) -> Any:
+def encode(value: object) -> Json:
     if isinstance(value, np.datetime64 | np.timedelta64):
         value = pd.Series([value]).iloc[0]
     elif isinstance(value, np.generic | np.ndarray):
@@ -37,7 +40,7 @@ def encode(value: Any) -> Any:
     return str(value)  # An id of some other class is not worth losing a result for.
 
 
-def decode(value: Any) -> Any:
+def decode(value: Json) -> Any:
     if isinstance(value, list):
         return [decode(item) for item in value]
     if not isinstance(value, dict):
@@ -47,7 +50,7 @@ def decode(value: Any) -> Any:
     return {key: decode(item) for key, item in value.items()}
 
 
-def _encode_column(column: pd.Series | pd.Index) -> dict[str, Any]:
+def _encode_column(column: pd.Series | pd.Index) -> dict[str, Json]:
     dtype, values = column.dtype, column.tolist()
     is_plain = isinstance(dtype, np.dtype) and dtype.kind in "fiub" and np.isfinite(column.to_numpy()).all()
     encoded = {
@@ -60,7 +63,7 @@ def _encode_column(column: pd.Series | pd.Index) -> dict[str, Any]:
     return encoded
 
 
-def _decode_column(encoded: dict[str, Any]) -> pd.Series:
+def _decode_column(encoded: dict[str, Json]) -> pd.Series:
     name, dtype, values = decode(encoded["name"]), encoded["dtype"], encoded["values"]
     if not isinstance(values, list):
         raise TypeError(f"the values of {name!r} are not a list")
@@ -76,19 +79,19 @@ def _decode_column(encoded: dict[str, Any]) -> pd.Series:
     return column.infer_objects()
 
 
-def _encode_index(index: pd.Index) -> Any:
+def _encode_index(index: pd.Index) -> Json:
     levels = [_encode_column(index.get_level_values(level)) for level in range(index.nlevels)]
     return levels if isinstance(index, pd.MultiIndex) else levels[0]
 
 
-def _decode_index(encoded: Any) -> pd.Index:
+def _decode_index(encoded: Json) -> pd.Index:
     if isinstance(encoded, list):
         return pd.MultiIndex.from_arrays([_decode_index(level) for level in encoded])
     column = _decode_column(encoded)
     return pd.Index(column, dtype=column.dtype, name=column.name, tupleize_cols=False)
 
 
-def _encode_frame(frame: pd.DataFrame) -> dict[str, Any]:
+def _encode_frame(frame: pd.DataFrame) -> dict[str, Json]:
     return {
         "index": _encode_index(frame.index),
         "header": {"name": encode(frame.columns.name), "dtype": str(frame.columns.dtype)},
@@ -96,7 +99,7 @@ def _encode_frame(frame: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _decode_frame(encoded: dict[str, Any]) -> pd.DataFrame:
+def _decode_frame(encoded: dict[str, Json]) -> pd.DataFrame:
     index, columns = _decode_index(encoded["index"]), encoded["columns"]
     if any(len(column["values"]) != len(index) for column in columns):
         raise ValueError("a table's columns differ in length")
@@ -111,12 +114,13 @@ def _encode_moment(moment: dt.datetime) -> list[str | None]:
     return [moment.isoformat(), zone]
 
 
-def _decode_timestamp(encoded: list[Any]) -> pd.Timestamp:
+def _decode_timestamp(encoded: list[Json]) -> pd.Timestamp:
     text, zone = encoded
-    return pd.Timestamp(text).tz_convert(zone) if zone else pd.Timestamp(text)
+    moment = pd.Timestamp(str(text))
+    return moment.tz_convert(zone) if zone else moment
 
 
-def _decode_datetime(encoded: list[Any]) -> dt.datetime:
+def _decode_datetime(encoded: list[Json]) -> dt.datetime:
     return _decode_timestamp(encoded).to_pydatetime() if encoded[1] else dt.datetime.fromisoformat(encoded[0])
 
 

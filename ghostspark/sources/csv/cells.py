@@ -23,7 +23,7 @@ _SPACED = f"^[+-]?\\d{{1,3}}([{_SPACES}]\\d{{3}})+([.,]\\d+)?$"
 _INT64_DIGITS = 19
 
 
-class Holds(Enum):
+class CellKind(Enum):
     BLANK = auto()
     LISTED = auto()
     """One of --na-values."""
@@ -64,43 +64,43 @@ def _grouped(separator: str, mark: str) -> str:
 _AMOUNT = rf"[+-]?\d[\d.,{_SPACES}]*"
 # The first that matches wins, and the common ones come first.
 _PATTERNS = {
-    Holds.POINT: _fraction(r"\."),
-    Holds.INTEGER: rf"[+-]?0*\d{{1,{_INT64_DIGITS - 1}}}|[+-]?[1-8]\d{{{_INT64_DIGITS - 1}}}",
-    Holds.COMMA: _fraction(","),
-    Holds.BLANK: "",
-    Holds.POINT_OR_GROUP: r"[+-]?\d{1,3}\.\d{3}",
-    Holds.COMMA_OR_GROUP: r"[+-]?\d{1,3},\d{3}",
-    Holds.EXPONENT: r"[+-]?(\d+[eE][+-]?\d+|(?i:inf|infinity))",
-    Holds.NA: "|".join(map(re.escape, ALWAYS_MISSING)),
-    Holds.NO_NUMBER: _MISSING_NUMBER,
-    Holds.BOOLEAN: "(?i:true|false)",
-    Holds.LONG_INTEGER: r"[+-]?\d+",
-    Holds.GROUPED_BY_COMMA: _grouped(",", r"\."),
-    Holds.GROUPED_BY_POINT: _grouped(r"\.", ","),
-    Holds.WITH_UNIT: (
+    CellKind.POINT: _fraction(r"\."),
+    CellKind.INTEGER: rf"[+-]?0*\d{{1,{_INT64_DIGITS - 1}}}|[+-]?[1-8]\d{{{_INT64_DIGITS - 1}}}",
+    CellKind.COMMA: _fraction(","),
+    CellKind.BLANK: "",
+    CellKind.POINT_OR_GROUP: r"[+-]?\d{1,3}\.\d{3}",
+    CellKind.COMMA_OR_GROUP: r"[+-]?\d{1,3},\d{3}",
+    CellKind.EXPONENT: r"[+-]?(\d+[eE][+-]?\d+|(?i:inf|infinity))",
+    CellKind.NA: "|".join(map(re.escape, ALWAYS_MISSING)),
+    CellKind.NO_NUMBER: _MISSING_NUMBER,
+    CellKind.BOOLEAN: "(?i:true|false)",
+    CellKind.LONG_INTEGER: r"[+-]?\d+",
+    CellKind.GROUPED_BY_COMMA: _grouped(",", r"\."),
+    CellKind.GROUPED_BY_POINT: _grouped(r"\.", ","),
+    CellKind.WITH_UNIT: (
         rf"[+-]?\p{{Sc}}[{_SPACES}]?{_AMOUNT}|{_AMOUNT}(%|\p{{Sc}}|-)|\(\p{{Sc}}?{_AMOUNT}\)"
         r"|[-－]?\p{Nd}+([.．٫]\p{Nd}+)?"
     ),
 }
 
 
-def sort_cells(cells: pa.Array, na_values: tuple[str, ...] | None) -> Iterator[tuple[Holds, np.ndarray]]:
+def sort_cells(cells: pa.Array, na_values: tuple[str, ...] | None) -> Iterator[tuple[CellKind, np.ndarray]]:
     """Each class that occurs in `cells`, with the positions that hold it."""
     rest, positions = pc.utf8_trim_whitespace(cells), np.arange(len(cells))
     if (padded := _mask(pc.not_equal(rest, cells))).any():
-        yield Holds.PADDED, positions[padded]
+        yield CellKind.PADDED, positions[padded]
     if na_values and (listed := _mask(_is_listed(rest, na_values))).any():
-        yield Holds.LISTED, positions[listed]
+        yield CellKind.LISTED, positions[listed]
         rest, positions = rest.filter(pa.array(~listed)), positions[~listed]
     rest = _plain(rest)
-    for holds, pattern in _PATTERNS.items():
+    for kind, pattern in _PATTERNS.items():
         if not len(rest):
             return
         if (found := _mask(_matches(rest, pattern))).any():
-            yield holds, positions[found]
+            yield kind, positions[found]
             rest, positions = rest.filter(pa.array(~found)), positions[~found]
     if len(rest):
-        yield Holds.WORD, positions
+        yield CellKind.WORD, positions
 
 
 @dataclass(frozen=True)

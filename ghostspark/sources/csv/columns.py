@@ -1,4 +1,4 @@
-"""Gives each column its name and type from the tally of all its cells, or says why it cannot."""
+"""Gives each column its name and type from the counts of all its cells, or says why it cannot."""
 
 from __future__ import annotations
 
@@ -6,35 +6,32 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
-from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from ghostspark.errors import GhostsparkError, quoted
-from ghostspark.sources.csv.cells import Conversion, Holds
-from ghostspark.sources.csv.layout import Layout
-from ghostspark.sources.csv.rows import Row, Seen, Tally
-from ghostspark.sources.names import counted, match_names
+from ghostspark.errors import GhostsparkError, counted, quoted
+from ghostspark.sources.csv.cells import CellKind, Conversion
+from ghostspark.sources.csv.layout import CsvLayout
+from ghostspark.sources.csv.rows import Counts, Occurrences, RowKind
+from ghostspark.sources.names import match_names
+from ghostspark.sources.source import Source
 
-if TYPE_CHECKING:
-    from ghostspark.sources.source import Source
-
-Found = dict[Holds, Seen]
+Found = dict[CellKind, Occurrences]
 
 _OTHER = {".": ",", ",": "."}
 _MARK_NAME = {".": "point", ",": "comma"}
-_FRACTION = {".": Holds.POINT, ",": Holds.COMMA}
-_UNCLEAR = {".": Holds.POINT_OR_GROUP, ",": Holds.COMMA_OR_GROUP}
-_GROUPED = {".": Holds.GROUPED_BY_COMMA, ",": Holds.GROUPED_BY_POINT}
-_GAPS = (Holds.BLANK, Holds.LISTED, Holds.NA, Holds.NO_NUMBER)
-_INEXACT = (Holds.LONG_INTEGER, Holds.EXPONENT)
-_NUMBERS = (Holds.INTEGER, *_INEXACT, *_FRACTION.values(), *_UNCLEAR.values(), *_GROUPED.values())
-_WORDS = (Holds.WORD, Holds.WITH_UNIT, Holds.BOOLEAN)
+_FRACTION = {".": CellKind.POINT, ",": CellKind.COMMA}
+_UNCLEAR = {".": CellKind.POINT_OR_GROUP, ",": CellKind.COMMA_OR_GROUP}
+_GROUPED = {".": CellKind.GROUPED_BY_COMMA, ",": CellKind.GROUPED_BY_POINT}
+_GAPS = (CellKind.BLANK, CellKind.LISTED, CellKind.NA, CellKind.NO_NUMBER)
+_INEXACT = (CellKind.LONG_INTEGER, CellKind.EXPONENT)
+_NUMBERS = (CellKind.INTEGER, *_INEXACT, *_FRACTION.values(), *_UNCLEAR.values(), *_GROUPED.values())
+_WORDS = (CellKind.WORD, CellKind.WITH_UNIT, CellKind.BOOLEAN)
 _ROW_NOTES = {
-    Row.BLANK: ("Skipped {}", "blank row"),
-    Row.HEADER_AGAIN: ("Skipped {} equal to the header", "row"),
-    Row.TOTAL: ("Kept {} that may be a total, which --where can leave out", "row"),
-    Row.MULTILINE: ("Read {} with a line break inside quotes", "row"),
+    RowKind.BLANK: ("Skipped {}", "blank row"),
+    RowKind.HEADER_AGAIN: ("Skipped {} equal to the header", "row"),
+    RowKind.TOTAL: ("Kept {} that may be a total, which --where can leave out", "row"),
+    RowKind.MULTILINE: ("Read {} with a line break inside quotes", "row"),
 }
 
 
@@ -53,25 +50,25 @@ class _Unclear(Exception):
 
 
 def decide_columns(
-    layout: Layout, tally: Tally, source: Source, wanted: Sequence[str], text: Sequence[str]
+    layout: CsvLayout, counts: Counts, source: Source, wanted: Sequence[str], text: Sequence[str]
 ) -> tuple[Columns, list[str]]:
-    tally.raise_fault()
+    counts.raise_fault()
     found: list[Found] = [{} for _ in layout.names]
-    for what, seen in tally.seen.items():
+    for what, seen in counts.seen.items():
         if isinstance(what, tuple):
             found[what[0]][what[1]] = seen
-    notes = _row_notes(layout, tally)
+    notes = _row_notes(layout, counts)
     names = _kept_names(layout, found, [*wanted, *text], notes)
-    judge = _Judge(source, _usual_mark(layout, [found[j] for j in names]), notes)
+    inference = _TypeInference(source, _usual_mark(layout, [found[j] for j in names]), notes)
     conversions = {
-        j: judge.column(name, found[j], needed=not wanted or name in wanted, is_category=name in text)
+        j: inference.column(name, found[j], needed=not wanted or name in wanted, is_category=name in text)
         for j, name in names.items()
     }
-    judge.note_repairs()
+    inference.note_repairs()
     return Columns(pa.schema([(names[j], c.type) for j, c in conversions.items()]), conversions), notes
 
 
-def _row_notes(layout: Layout, tally: Tally) -> list[str]:
+def _row_notes(layout: CsvLayout, counts: Counts) -> list[str]:
     notes = []
     if layout.title:
         above = counted(layout.header_line - 1, "line")
@@ -80,18 +77,18 @@ def _row_notes(layout: Layout, tally: Tally) -> list[str]:
             f"above it, starting with {layout.title!r}. Set --header-row if that is wrong."
         )
     for row, (sentence, noun) in _ROW_NOTES.items():
-        if seen := tally.seen.get(row):
+        if seen := counts.seen.get(row):
             notes.append(f"{sentence.format(counted(seen.count, noun))} (first: {seen.place}).")
     return notes
 
 
 def _kept_names(
-    layout: Layout, found: list[Found], wanted: Sequence[str], notes: list[str]
+    layout: CsvLayout, found: list[Found], wanted: Sequence[str], notes: list[str]
 ) -> dict[int, str]:
     # pandas' name for such a column, which a model fitted on the same file would ask for.
     names = {j: name if name.strip() else f"Unnamed: {j}" for j, name in enumerate(layout.names)}
     unnamed = [j for j, name in names.items() if name == f"Unnamed: {j}" and name not in wanted]
-    empty = [j for j in unnamed if found[j].keys() <= {Holds.BLANK, Holds.PADDED}]
+    empty = [j for j in unnamed if found[j].keys() <= {CellKind.BLANK, CellKind.PADDED}]
     if empty:
         notes.append(f"Skipped {counted(len(empty), 'column')} with no name and no values.")
     for j in unnamed:
@@ -105,17 +102,17 @@ def _kept_names(
     return dict(zip(names, match_names(list(names.values()), wanted, notes, strip=True)))
 
 
-def _total(found: Found, classes: Iterable[Holds]) -> Seen | None:
-    present = [found[holds] for holds in classes if holds in found]
+def _total(found: Found, classes: Iterable[CellKind]) -> Occurrences | None:
+    present = [found[kind] for kind in classes if kind in found]
     return reduce(add, present) if present else None
 
 
-def _proof(found: Found, mark: str) -> Seen | None:
+def _proof(found: Found, mark: str) -> Occurrences | None:
     """The cells that can only be read with `mark` as the decimal mark."""
     return _total(found, (_FRACTION[mark], _GROUPED[mark]))
 
 
-def _usual_mark(layout: Layout, columns: list[Found]) -> str | None:
+def _usual_mark(layout: CsvLayout, columns: list[Found]) -> str | None:
     """The decimal mark of the file as a whole, when it has just one."""
     numeric = [found for found in columns if not _total(found, _WORDS)]
     marks = [mark for mark in _OTHER if any(_proof(found, mark) for found in numeric)]
@@ -124,16 +121,16 @@ def _usual_mark(layout: Layout, columns: list[Found]) -> str | None:
     return "." if layout.delimiter == "," else None
 
 
-class _Judge:
+class _TypeInference:
     def __init__(self, source: Source, usual_mark: str | None, notes: list[str]) -> None:
         self.na_values, self.usual_mark, self.notes = source.na_values, usual_mark, notes
         self.given_mark = source.decimal or _OTHER.get(source.thousands or "")
         self.given_thousands = source.thousands
-        self.repairs: dict[tuple[str, str], dict[str, Seen]] = {}
+        self.repairs: dict[tuple[str, str], dict[str, Occurrences]] = {}
 
     def column(self, name: str, found: Found, needed: bool, is_category: bool) -> Conversion:
         numbers, words = _total(found, _NUMBERS), _total(found, _WORDS)
-        if words and not numbers and not _total(found, (Holds.WORD, Holds.WITH_UNIT)):
+        if words and not numbers and not _total(found, (CellKind.WORD, CellKind.WITH_UNIT)):
             return self._typed(name, found, pa.bool_())
         try:
             if words is None:
@@ -142,7 +139,7 @@ class _Judge:
         except _Unclear as unclear:
             if needed and not is_category:
                 raise GhostsparkError(str(unclear)) from None
-        if (lost := _total(found, (*_NUMBERS, Holds.WITH_UNIT))) and not is_category:
+        if (lost := _total(found, (*_NUMBERS, CellKind.WITH_UNIT))) and not is_category:
             self._repaired("Kept {} with a number as text, like the rest of the column", name, lost)
         return self._text(name, found)
 
@@ -156,13 +153,13 @@ class _Judge:
             where = f"{each}{more}" if len(columns) > 1 else quoted(columns)
             self.notes.append(f"{what}, in {where} (first: {seen.value!r} in {seen.place}). {remedy}".strip())
 
-    def _repaired(self, sentence: str, name: str, seen: Seen | None, remedy: str = "") -> None:
+    def _repaired(self, sentence: str, name: str, seen: Occurrences | None, remedy: str = "") -> None:
         if seen:
             self.repairs.setdefault((sentence, remedy), {})[name] = seen
 
-    def _check_words(self, name: str, found: Found, numbers: Seen | None, words: Seen) -> None:
-        amounts = _total(found, (*_NUMBERS, Holds.WITH_UNIT))
-        others = _total(found, (Holds.WORD, Holds.BOOLEAN))
+    def _check_words(self, name: str, found: Found, numbers: Occurrences | None, words: Occurrences) -> None:
+        amounts = _total(found, (*_NUMBERS, CellKind.WITH_UNIT))
+        others = _total(found, (CellKind.WORD, CellKind.BOOLEAN))
         if amounts is None or (others and others.count > amounts.count):
             return
         among = f"has {counted(numbers.count, 'number')} and " if numbers else "has "
@@ -180,9 +177,9 @@ class _Judge:
                 f"Read the {_MARK_NAME[_OTHER[mark]]} as a thousands separator in {{}}", name, grouped
             )
         self._repaired(
-            "Rounded {} with a whole number too long for 64 bits", name, found.get(Holds.LONG_INTEGER)
+            "Rounded {} with a whole number too long for 64 bits", name, found.get(CellKind.LONG_INTEGER)
         )
-        is_whole = Holds.INTEGER in found and not _total(found, set(_NUMBERS) - {Holds.INTEGER})
+        is_whole = CellKind.INTEGER in found and not _total(found, set(_NUMBERS) - {CellKind.INTEGER})
         return self._typed(name, found, pa.int64() if is_whole else pa.float64(), mark, bool(grouped))
 
     def _mark(self, name: str, found: Found) -> str:
@@ -218,11 +215,11 @@ class _Judge:
         return Conversion(kind, self.na_values, mark, grouped, has_gaps=bool(_total(found, _GAPS)))
 
     def _text(self, name: str, found: Found) -> Conversion:
-        self._repaired("Read {} as missing", name, found.get(Holds.LISTED))
-        self._repaired("Trimmed the spaces around {} of text", name, found.get(Holds.PADDED))
+        self._repaired("Read {} as missing", name, found.get(CellKind.LISTED))
+        self._repaired("Trimmed the spaces around {} of text", name, found.get(CellKind.PADDED))
         if self.na_values is None:
             keep = "To keep such words, pass --na-values with the real spellings, or ''."
-            self._repaired("Read {} of text as missing", name, found.get(Holds.NA), keep)
+            self._repaired("Read {} of text as missing", name, found.get(CellKind.NA), keep)
             drop = "List such words in --na-values if they do."
-            self._repaired("Kept as text {} that may mean missing", name, found.get(Holds.NO_NUMBER), drop)
+            self._repaired("Kept as text {} that may mean missing", name, found.get(CellKind.NO_NUMBER), drop)
         return Conversion(pa.string(), self.na_values)

@@ -7,22 +7,15 @@ from collections.abc import Iterable, Iterator
 from typing import IO
 
 from ghostspark.errors import GhostsparkError
+from ghostspark.system.byte_order import MARK, marked_encoding
 
-# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
 _ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
 
 
 def detect_encoding(head: bytes, declared: str | None) -> str:
     """A code page is never guessed: nearly any bytes are valid in nearly all of them."""
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding
+    if marked := marked_encoding(head):
+        return marked
     try:
         encoding = codecs.lookup(declared or "utf-8").name.removesuffix("-sig")
         "".encode(encoding)
@@ -50,7 +43,7 @@ def decode_lines(lines: Iterable[bytes], encoding: str) -> Iterator[str]:
 
 def without_mark(line: str, encoding: str) -> str:
     # Spark drops the UTF-8 mark whatever the encoding, so both engines do.
-    return line.removeprefix("\ufeff").removeprefix(codecs.BOM_UTF8.decode(encoding, "replace"))
+    return line.removeprefix(MARK).removeprefix(codecs.BOM_UTF8.decode(encoding, "replace"))
 
 
 def undecodable(line: str, encoding: str) -> str | None:

@@ -9,15 +9,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from ghostspark.errors import GhostsparkError
 from ghostspark.sources.csv.cells import ALWAYS_MISSING
 from ghostspark.sources.csv.decoding import without_mark
 from ghostspark.sources.names import folded
-
-if TYPE_CHECKING:
-    from ghostspark.sources.source import Source
+from ghostspark.sources.source import Source
 
 # The comma loses a tie, because it also turns up in numbers and prose.
 _DELIMITERS = ("\t", ";", "|", ",")
@@ -38,7 +36,7 @@ class _Record(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class CsvLayout:
     encoding: str
     delimiter: str
     padded: bool
@@ -59,7 +57,7 @@ def sample_size(source: Source) -> int:
 
 def find_layout(
     lines: Iterable[str], file: str, encoding: str, source: Source, wanted: Sequence[str]
-) -> Layout:
+) -> CsvLayout:
     try:
         head = list(islice(lines, sample_size(source)))
     except UnicodeError:
@@ -84,7 +82,7 @@ def find_layout(
     if not source.header_row and len(keys.intersection(map(folded, header.cells))) < 2:
         _check_is_header(header, file)
     names = _names(header, rows, quoted=head[header.line - 1].startswith('"'))
-    return Layout(
+    return CsvLayout(
         encoding,
         delimiter,
         _is_padded(head, delimiter),

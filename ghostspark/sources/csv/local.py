@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
 from ghostspark.sources.csv.columns import decide_columns
 from ghostspark.sources.csv.decoding import detect_encoding, read_lines
 from ghostspark.sources.csv.layout import find_layout
-from ghostspark.sources.csv.rows import RowReader, Tally
-
-if TYPE_CHECKING:
-    from ghostspark.sources.disk import Disk
-    from ghostspark.sources.files import Files
-    from ghostspark.sources.source import Source
+from ghostspark.sources.csv.rows import Counts, RowReader
+from ghostspark.sources.disk import Disk
+from ghostspark.sources.files import Files
+from ghostspark.sources.source import Source
 
 
 def read_csv(
@@ -24,16 +21,16 @@ def read_csv(
     encoding = detect_encoding(files.head, source.encoding)
     with disk.open(files.first) as file:
         layout = find_layout(read_lines(file, encoding), files.label(files.first), encoding, source, wanted)
-    tally, batches = Tally(), []
+    counts, batches = Counts(), []
     for path in files.paths:
         reader = RowReader(layout, files.label(path))
         with disk.open(path) as file:
             for cells, numbers in reader.batches(read_lines(file, encoding)):
                 reader.count(cells, numbers, source.na_values)
                 batches.append((path, cells))
-        reader.tally.raise_fault()
-        tally.absorb(reader.tally)
-    columns, notes = decide_columns(layout, tally, source, wanted, text)
+        reader.counts.raise_fault()
+        counts.absorb(reader.counts)
+    columns, notes = decide_columns(layout, counts, source, wanted, text)
     tables = []
     # Taken off the list one by one, so that the text and the numbers are not both held in full.
     batches.reverse()

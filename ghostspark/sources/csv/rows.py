@@ -1,4 +1,4 @@
-"""Splits a run of lines into cells, and keeps a mergeable tally of what it met."""
+"""Splits a run of lines into cells, and keeps mergeable counts of what it met."""
 
 from __future__ import annotations
 
@@ -10,11 +10,11 @@ from enum import Enum, auto
 import numpy as np
 import pyarrow as pa
 
-from ghostspark.errors import GhostsparkError, quoted
-from ghostspark.sources.csv.cells import Holds, sort_cells
+from ghostspark.errors import GhostsparkError, counted, quoted
+from ghostspark.sources.csv.cells import CellKind, sort_cells
 from ghostspark.sources.csv.decoding import undecodable, without_mark
-from ghostspark.sources.csv.layout import Layout
-from ghostspark.sources.names import counted, folded
+from ghostspark.sources.csv.layout import CsvLayout
+from ghostspark.sources.names import folded
 
 _BATCH_CELLS = 400_000
 _BATCH_CHARACTERS = 32 << 20
@@ -24,7 +24,7 @@ _BLANK = " \t\xa0\x1a"
 _LAYOUT_FLAGS = "Mend the line, or set --delimiter or --header-row if the file was misread."
 
 
-class Row(Enum):
+class RowKind(Enum):
     BLANK = auto()
     HEADER_AGAIN = auto()
     TOTAL = auto()
@@ -33,7 +33,7 @@ class Row(Enum):
 
 
 @dataclass(frozen=True)
-class Seen:
+class Occurrences:
     """How often something occurs, and its first occurrence."""
 
     count: int
@@ -45,25 +45,25 @@ class Seen:
     def place(self) -> str:
         return f"{self.file}, line {self.line}"
 
-    def __add__(self, other: Seen) -> Seen:
+    def __add__(self, other: Occurrences) -> Occurrences:
         first = min(self, other, key=lambda seen: (seen.file, seen.line))
         return replace(first, count=self.count + other.count)
 
 
 @dataclass
-class Tally:
+class Counts:
     lines: int = 0
-    seen: dict[Row | tuple[int, Holds], Seen] = field(default_factory=dict)
+    seen: dict[RowKind | tuple[int, CellKind], Occurrences] = field(default_factory=dict)
 
-    def add(self, what: Row | tuple[int, Holds], seen: Seen) -> None:
+    def add(self, what: RowKind | tuple[int, CellKind], seen: Occurrences) -> None:
         self.seen[what] = self.seen[what] + seen if what in self.seen else seen
 
-    def absorb(self, other: Tally, lines_before: int = 0) -> None:
+    def absorb(self, other: Counts, lines_before: int = 0) -> None:
         for what, seen in other.seen.items():
             self.add(what, replace(seen, line=seen.line + lines_before))
 
     def raise_fault(self) -> None:
-        if fault := self.seen.get(Row.FAULT):
+        if fault := self.seen.get(RowKind.FAULT):
             raise GhostsparkError(f"{fault.place}: {fault.value}")
 
 
@@ -74,12 +74,12 @@ class _Fault(Exception):
 class RowReader:
     """Reads one run of lines: a whole file, or a part of it that starts at a line.
 
-    A malformed line ends the run and goes into the tally, as only the caller knows where the run began.
+    A malformed line ends the run and goes into the counts, as only the caller knows where the run began.
     """
 
-    def __init__(self, layout: Layout, file: str, from_top: bool = True) -> None:
+    def __init__(self, layout: CsvLayout, file: str, from_top: bool = True) -> None:
         self.layout, self.file, self.from_top = layout, file, from_top
-        self.tally = Tally()
+        self.counts = Counts()
         self._characters = 0
         self._exhausted = False
 
@@ -98,17 +98,17 @@ class RowReader:
 
     def count(self, columns: list[pa.Array], numbers: list[int], na_values: tuple[str, ...] | None) -> None:
         for j, cells in enumerate(columns):
-            for holds, rows in sort_cells(cells, na_values):
+            for kind, rows in sort_cells(cells, na_values):
                 value = cells[int(rows[0])].as_py()[:60]
-                value = value if holds is Holds.PADDED else value.strip()
-                self.tally.add((j, holds), Seen(len(rows), self.file, numbers[rows[0]], value))
+                value = value if kind is CellKind.PADDED else value.strip()
+                self.counts.add((j, kind), Occurrences(len(rows), self.file, numbers[rows[0]], value))
 
     def _columns(self, cells: list[str]) -> list[pa.Array]:
         flat, width = pa.array(cells, pa.string()), len(self.layout.names)
         return [flat.take(np.arange(j, len(flat), width)) for j in range(width)]
 
     def _rows(self, lines: Iterable[str]) -> Iterator[tuple[int, list[str]]]:
-        layout, tally, width = self.layout, self.tally, len(self.layout.names)
+        layout, counts, width = self.layout, self.counts, len(self.layout.names)
         csv.field_size_limit(max(csv.field_size_limit(), _CELL_CHARACTERS))
         # Strict, so that a stray quote stops the read instead of swallowing the rows below it.
         reader = csv.reader(
@@ -123,37 +123,38 @@ class RowReader:
                     self._check_header(row)
                     awaits_header = False
                 elif not (row and row[0].strip(_BLANK)) and not "".join(row).strip(_BLANK):
-                    tally.add(Row.BLANK, Seen(1, self.file, number))
+                    counts.add(RowKind.BLANK, Occurrences(1, self.file, number))
                 elif row == header:
-                    tally.add(Row.HEADER_AGAIN, Seen(1, self.file, number))
+                    counts.add(RowKind.HEADER_AGAIN, Occurrences(1, self.file, number))
                 else:
                     if row[0] in _TOTALS:
-                        tally.add(Row.TOTAL, Seen(1, self.file, number))
+                        counts.add(RowKind.TOTAL, Occurrences(1, self.file, number))
                     yield number, row if len(row) == width else self._trimmed(row)
-                if tally.lines > number and row != header:
-                    tally.add(Row.MULTILINE, Seen(1, self.file, number))
-                number = tally.lines + 1
-            if awaits_header and tally.lines:
+                if counts.lines > number and row != header:
+                    counts.add(RowKind.MULTILINE, Occurrences(1, self.file, number))
+                number = counts.lines + 1
+            if awaits_header and counts.lines:
                 self._check_header([])
         except _Fault as fault:
-            tally.add(Row.FAULT, Seen(1, self.file, number, str(fault)))
+            counts.add(RowKind.FAULT, Occurrences(1, self.file, number, str(fault)))
         except UnicodeError:
             problem = f"the text from here on is not {layout.encoding.upper()}. Check --encoding."
-            tally.add(Row.FAULT, Seen(1, self.file, number, problem))
+            counts.add(RowKind.FAULT, Occurrences(1, self.file, number, problem))
         except csv.Error as error:
-            if self._exhausted or tally.lines > number:
-                tally.add(Row.MULTILINE, Seen(1, self.file, number))
+            if self._exhausted or counts.lines > number:
+                counts.add(RowKind.MULTILINE, Occurrences(1, self.file, number))
             problem = f"a cell is malformed ({error}). A quoted cell must end at its closing quote, "
-            tally.add(
-                Row.FAULT, Seen(1, self.file, number, f'{problem}and "" stands for a quote. {_LAYOUT_FLAGS}')
+            counts.add(
+                RowKind.FAULT,
+                Occurrences(1, self.file, number, f'{problem}and "" stands for a quote. {_LAYOUT_FLAGS}'),
             )
 
     def _checked(self, lines: Iterable[str]) -> Iterator[str]:
-        tally, encoding = self.tally, self.layout.encoding
+        counts, encoding = self.counts, self.layout.encoding
         title_lines = self.layout.header_line - 1 if self.from_top else 0
         for line in lines:
-            tally.lines += 1
-            if tally.lines <= title_lines:
+            counts.lines += 1
+            if counts.lines <= title_lines:
                 continue
             if not line.isascii():
                 line = without_mark(line, encoding)

@@ -14,23 +14,23 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, groupby, islice
 from operator import itemgetter
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 from urllib.parse import unquote
 
 import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.pandas.types import from_arrow_schema
+from pyspark.sql.types import StructType
 
 from ghostspark.errors import GhostsparkError
 from ghostspark.sources.cluster import first_lines, literal_path
 from ghostspark.sources.csv.columns import Columns, decide_columns
 from ghostspark.sources.csv.decoding import decode_lines, detect_encoding, read_lines, splits_as_ascii
-from ghostspark.sources.csv.layout import Layout, find_layout, sample_size
-from ghostspark.sources.csv.rows import Row, RowReader, Tally
+from ghostspark.sources.csv.layout import CsvLayout, find_layout, sample_size
+from ghostspark.sources.csv.rows import Counts, RowKind, RowReader
 from ghostspark.sources.files import Files, Partitions, decompressed, label
-
-if TYPE_CHECKING:
-    from pyspark.sql import DataFrame, SparkSession
-
-    from ghostspark.sources.source import Source
+from ghostspark.sources.source import Source
+from ghostspark.stats.merging import T
 
 MAX_WHOLE_FILE_BYTES = 256 << 20
 
@@ -50,11 +50,13 @@ class _Text:
     frame: DataFrame
     encoding: str
 
-    def map(self, task: Callable[[Iterator[_Block]], Iterator[Any]], schema: Any) -> DataFrame:
+    def map(
+        self, task: Callable[[Iterator[_Block]], Iterator[pa.RecordBatch]], schema: StructType | str
+    ) -> DataFrame:
         encoding = self.encoding
         return self.frame.mapInArrow(lambda batches: task(_blocks(batches, encoding)), schema)
 
-    def collect(self, task: Callable[[Iterator[_Block]], list[Any]]) -> list[Any]:
+    def collect(self, task: Callable[[Iterator[_Block]], list[T]]) -> list[T]:
         def packed(blocks: Iterator[_Block]) -> Iterator[pa.RecordBatch]:
             yield pa.RecordBatch.from_pydict({"value": [zlib.compress(pickle.dumps(task(blocks)))]})
 
@@ -85,13 +87,13 @@ def read_csv(
         (head,) = first.collect(lambda blocks: [_head(block, count) for block in blocks])
     layout = find_layout(head, files.label(files.first), encoding, source, wanted)
 
-    tally, was_cut = _tally(content, layout, files.root, source.na_values)
-    if Row.MULTILINE in tally.seen and splits_as_ascii(encoding):
+    counts, was_cut = _count_cells(content, layout, files.root, source.na_values)
+    if RowKind.MULTILINE in counts.seen and splits_as_ascii(encoding):
         # Even if this pass saw no cut: Spark may cut elsewhere once executors have come or gone.
         content = content.file_by_file()
         if was_cut:
-            tally, _ = _tally(content, layout, files.root, source.na_values)
-    columns, notes = decide_columns(layout, tally, source, wanted, text)
+            counts, _ = _count_cells(content, layout, files.root, source.na_values)
+    columns, notes = decide_columns(layout, counts, source, wanted, text)
     return _typed(content, layout, columns, files.root, files.partitions), notes
 
 
@@ -132,36 +134,36 @@ def _head(block: _Block, count: int) -> list[str]:
         raise GhostsparkError(f"{block.path} is not valid UTF-16 or UTF-32. Check --encoding.") from None
 
 
-def _tally(
-    content: _Text, layout: Layout, root: str, na_values: tuple[str, ...] | None
-) -> tuple[Tally, bool]:
-    """The tally of all files, and whether Spark cut any of them."""
+def _count_cells(
+    content: _Text, layout: CsvLayout, root: str, na_values: tuple[str, ...] | None
+) -> tuple[Counts, bool]:
+    """The counts of all files, and whether Spark cut any of them."""
 
-    def count(blocks: Iterator[_Block]) -> list[tuple[str, int, Tally]]:
-        tops = Tally()
-        tallies = [("", 0, tops)]
+    def count(blocks: Iterator[_Block]) -> list[tuple[str, int, Counts]]:
+        tops = Counts()
+        by_block = [("", 0, tops)]
         for block in blocks:
             reader = RowReader(layout, label(block.path, root), from_top=block.start == 0)
             for cells, numbers in reader.batches(block.lines):
                 reader.count(cells, numbers, na_values)
             if block.start == 0:
-                # Its line numbers are final, so many small files cost the driver one tally.
-                tops.absorb(reader.tally)
-                reader.tally.seen.clear()
-            tallies.append((block.path, block.start, reader.tally))
-        return tallies
+                # Its line numbers are final, so many small files cost the driver one `Counts`.
+                tops.absorb(reader.counts)
+                reader.counts.seen.clear()
+            by_block.append((block.path, block.start, reader.counts))
+        return by_block
 
     blocks = sorted(content.collect(count), key=itemgetter(0, 1))
-    total, lines_before = Tally(), Counter[str]()
-    for path, _, tally in blocks:
-        total.absorb(tally, lines_before[path])
-        lines_before[path] += tally.lines
+    total, lines_before = Counts(), Counter[str]()
+    for path, _, counts in blocks:
+        total.absorb(counts, lines_before[path])
+        lines_before[path] += counts.lines
     return total, any(start for _, start, _ in blocks)
 
 
-def _typed(content: _Text, layout: Layout, columns: Columns, root: str, partitions: Partitions) -> DataFrame:
-    from pyspark.sql.pandas.types import from_arrow_schema
-
+def _typed(
+    content: _Text, layout: CsvLayout, columns: Columns, root: str, partitions: Partitions
+) -> DataFrame:
     def convert(block: _Block) -> Iterator[pa.RecordBatch]:
         reader = RowReader(layout, label(block.path, root), from_top=block.start == 0)
         changed = GhostsparkError(
@@ -173,7 +175,7 @@ def _typed(content: _Text, layout: Layout, columns: Columns, root: str, partitio
             except pa.ArrowInvalid:
                 raise changed from None
             yield from partitions.added(table, block.path).rename_columns(plain.names).to_batches()
-        if Row.FAULT in reader.tally.seen:
+        if RowKind.FAULT in reader.counts.seen:
             raise changed
 
     schema = partitions.schema_with(columns.schema)

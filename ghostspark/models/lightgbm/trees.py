@@ -1,0 +1,70 @@
+"""Describes a LightGBM booster from its text form, which ends at the best iteration as `predict` does."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ghostspark.models.description import NoShortcut, Trees
+from ghostspark.models.trees import Tree, members
+
+if TYPE_CHECKING:
+    from lightgbm import Booster
+
+# The bits of a node's decision type.
+_CATEGORICAL, _DEFAULT_LEFT, _ZERO_IS_MISSING, _NAN_IS_MISSING = 1, 2, 4, 8
+
+
+def describe_trees(booster: Booster, margin: bool) -> Trees:
+    header, *blocks = booster.model_to_string().partition("\nend of trees")[0].split("\nTree=")
+    n_outputs = booster.num_model_per_iteration()
+    # A forest's raw score is the sum of its trees, though its prediction is their mean.
+    scale = n_outputs / len(blocks) if "\naverage_output" in header and not margin else 1.0
+    if (steepness := re.search(r"^objective=.* sigmoid:(\S+)", header, re.M)) and not margin:
+        scale *= float(steepness[1])
+    zeros: dict[int, float] = {}
+    trees = [_tree(block, number % n_outputs, scale, zeros) for number, block in enumerate(blocks)]
+    return Trees(trees, np.zeros(n_outputs), zeros)
+
+
+def _tree(block: str, output: int, scale: float, zeros: dict[int, float]) -> Tree:
+    lines = dict(line.split("=", 1) for line in block.splitlines() if "=" in line)
+    if lines.get("is_linear") == "1":
+        raise NoShortcut("the trees have linear models in their leaves")
+    leaves = np.array(lines["leaf_value"].split(), float)
+    n_inner = len(leaves) - 1
+
+    def by_node(key: str, dtype: type, in_leaves: int = 0) -> np.ndarray:
+        return np.concatenate([np.array(lines[key].split(), dtype), np.full(len(leaves), in_leaves)])
+
+    def children(key: str) -> np.ndarray:
+        child = by_node(key, int)
+        child = np.where(child < 0, n_inner + ~child, child)
+        child[n_inner:] = -1
+        return child
+
+    decision, feature, threshold = (
+        by_node("decision_type", int),
+        by_node("split_feature", int),
+        by_node("threshold", float),
+    )
+    categorical = decision & _CATEGORICAL > 0
+    # Where nothing was missing in training, NaN is read as 0. A missing category always goes right.
+    has_default = decision & (_ZERO_IS_MISSING | _NAN_IS_MISSING) > 0
+    missing_left = np.where(has_default, decision & _DEFAULT_LEFT > 0, threshold >= 0) & ~categorical
+    zeros.update(dict.fromkeys(feature[(decision & _ZERO_IS_MISSING > 0) & ~categorical].tolist(), 0.0))
+    value = np.concatenate([np.zeros(n_inner), leaves * scale])[:, None]
+    tree = Tree(
+        children("left_child"), children("right_child"), feature, threshold, missing_left, value, output
+    )
+    if categorical.any():
+        edges, words = (
+            np.array(lines["cat_boundaries"].split(), int),
+            np.array(lines["cat_threshold"].split(), np.int64),
+        )
+        for node in np.flatnonzero(categorical).tolist():
+            which = int(threshold[node])
+            tree.split_on_left_categories(node, members(words[edges[which] : edges[which + 1]]))
+    return tree

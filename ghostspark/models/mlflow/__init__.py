@@ -1,0 +1,1 @@
+"""MLflow's format, which wraps a model of some library or offers nothing but `predict`."""

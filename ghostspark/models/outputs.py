@@ -1,0 +1,44 @@
+"""A model's answer, whatever its form, as an (output, row) array."""
+
+import numpy as np
+from scipy import special
+
+from ghostspark.errors import GhostsparkError
+
+# Where a model offers only probabilities, those of 0 and 1 have no finite log odds.
+_SMALLEST_CHANCE = 1e-6
+
+
+def as_matrix(predictions: object, rows: int) -> np.ndarray:
+    """Any model's answer as a fresh (output, row) array of doubles."""
+    try:
+        values = np.asarray(predictions)
+        if values.dtype == object and values.ndim and len(values) and np.ndim(values.flat[0]) == 1:
+            values = np.stack(list(values.ravel()))
+        values = values.astype(float)
+    except (TypeError, ValueError):
+        raise GhostsparkError(
+            "The model's predictions are not numbers. "
+            "For a classifier, have it return probabilities, not labels."
+        ) from None
+    if values.ndim not in (1, 2) or len(values) != rows or not values.size:
+        raise GhostsparkError(
+            f"The model returned the shape {values.shape} for {rows:,} rows. "
+            "It must return one prediction, or one row of them, for each row."
+        )
+    return np.ascontiguousarray(values.reshape(rows, -1).T)
+
+
+def check_finite(predicted: np.ndarray) -> np.ndarray:
+    if not np.isfinite(predicted).all():
+        raise GhostsparkError(
+            "The model predicts NaN or infinity for some rows, as they are or with a variable replaced. "
+            "A ghost can be fractional or outside a column's range: make the model accept that, list a "
+            "column of codes in `categorical`, or pass a forest as the `ghost`, which stays within the range."
+        )
+    return predicted
+
+
+def log_odds(chances: np.ndarray) -> np.ndarray:
+    chances = np.clip(chances, _SMALLEST_CHANCE, 1 - _SMALLEST_CHANCE)
+    return special.logit(chances) if chances.shape[-2] == 1 else np.log(chances)

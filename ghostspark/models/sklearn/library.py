@@ -1,0 +1,61 @@
+"""scikit-learn's entry in the registry."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ghostspark.errors import GhostsparkError, quoted
+from ghostspark.models import registry
+from ghostspark.models.base import Categories, Model
+from ghostspark.models.description import Predictor
+from ghostspark.models.library import Estimator, Library, first_bytes
+from ghostspark.models.sklearn.model import EstimatorModel
+from ghostspark.models.sklearn.predictors import describe_predictor
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+
+class ScikitLearn(Library):
+    pinned_as = "scikit-learn"
+    skops_types = ("sklearn.", "_loss.", "numpy.", "scipy.", "collections.")
+    mlflow_flavour = "sklearn"
+    pyfunc_attribute = "sklearn_model"
+    by_column_parameters = ("monotonic_cst", "interaction_cst")
+
+    def adapt(self, native: Estimator) -> Model | None:
+        return EstimatorModel(native) if hasattr(native, "predict") else None
+
+    def load_path(self, path: Path, spark: SparkSession | None) -> object | None:
+        if first_bytes(path).startswith(b"PK"):
+            return _load_skops(path)
+        if path.suffix == ".skops" and path.is_file():
+            raise GhostsparkError(f"{path} is not a skops file. Save it with skops.io.dump, or rename it.")
+        return None
+
+    def describe(self, estimator: Estimator, margin: bool) -> Predictor:
+        return describe_predictor(estimator) or super().describe(estimator, margin)
+
+    def categories(self, estimator: Estimator, n_features: int) -> dict[int, Categories]:
+        mask = getattr(estimator, "is_categorical_", None)
+        return {} if mask is None or len(mask) != n_features else dict.fromkeys(np.flatnonzero(mask).tolist())
+
+
+def _load_skops(path: Path) -> object:
+    import skops.io  # noqa: PLC0415 (slow)
+
+    # skops vouches for few types. Those of the model libraries are data; any other could be any code.
+    trusted = tuple(prefix for library in registry.libraries() for prefix in library.skops_types)
+    unknown = skops.io.get_untrusted_types(file=path)
+    if foreign := [name for name in unknown if not name.startswith(trusted)]:
+        raise GhostsparkError(
+            f"{path} holds {quoted(foreign)}, which could run any code. If you trust the file, load it "
+            "with skops yourself and pass the model, or save it with joblib."
+        )
+    return skops.io.load(path, trusted=unknown)
+
+
+LIBRARY = ScikitLearn()

@@ -1,0 +1,182 @@
+"""Follows each input column through the steps of a scikit-learn pipeline."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from sklearn import compose, impute, pipeline, preprocessing
+from sklearn.feature_selection import SelectorMixin
+
+from ghostspark.models import registry
+from ghostspark.models.base import Categories
+from ghostspark.models.library import Estimator
+
+MIXED = -1
+"""The source of a column that may depend on several inputs."""
+
+_ONE_TO_ONE = (
+    preprocessing.Binarizer,
+    preprocessing.MaxAbsScaler,
+    preprocessing.MinMaxScaler,
+    preprocessing.PowerTransformer,
+    preprocessing.QuantileTransformer,
+    preprocessing.RobustScaler,
+    preprocessing.StandardScaler,
+)
+_ENCODERS = (preprocessing.OneHotEncoder, preprocessing.OrdinalEncoder, preprocessing.TargetEncoder)
+# The wrappers whose prediction is that of the estimator inside them.
+_TRANSPARENT = {"best_estimator_": "sklearn.model_selection", "estimator": "sklearn.frozen"}
+
+
+def unwrap(model: Estimator) -> tuple[list[Estimator], Estimator]:
+    """The transformers that come first, and the estimator that predicts."""
+    for attribute, module in _TRANSPARENT.items():
+        if type(model).__module__.startswith(module) and hasattr(model, attribute):
+            return unwrap(getattr(model, attribute))
+    if type(model) is pipeline.Pipeline:
+        steps, last = unwrap(model.steps[-1][1])
+        return [step for _, step in model.steps[:-1] if step not in (None, "passthrough")] + steps, last
+    return [], model
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The columns between two steps."""
+
+    source: np.ndarray
+    raw: np.ndarray
+    """Whether a column still holds its input's own values."""
+
+    @classmethod
+    def inputs(cls, count: int) -> Columns:
+        return cls(np.arange(count), np.ones(count, bool))
+
+    @classmethod
+    def mixed(cls, count: int) -> Columns:
+        return cls(np.full(count, MIXED), np.zeros(count, bool))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Columns]) -> Columns:
+        return cls(np.concatenate([p.source for p in parts]), np.concatenate([p.raw for p in parts]))
+
+    def __getitem__(self, positions: slice | list[int] | np.ndarray) -> Columns:
+        return Columns(self.source[positions], self.raw[positions])
+
+    def expanded(self, widths: int | Sequence[int]) -> Columns:
+        source = np.repeat(self.source, widths)
+        return Columns(source, np.zeros(len(source), bool))
+
+
+@dataclass
+class Trace:
+    """What the steps reveal about the inputs, which are known by position."""
+
+    encoded: set[int] = field(default_factory=set)
+    missing_markers: dict[int, float | None] = field(default_factory=dict)
+    category_sets: dict[int, Categories] = field(default_factory=dict)
+    mixing_steps: list[str] = field(default_factory=list)
+
+    @classmethod
+    def through_model(cls, model: Estimator, n_inputs: int) -> Trace:
+        trace = cls()
+        trace._model(model, Columns.inputs(n_inputs))
+        return trace
+
+    def _model(self, model: Estimator, inputs: Columns) -> None:
+        steps, last = unwrap(model)
+        if (columns := self.steps(steps, inputs)) is None:
+            return
+        for inner in _inner_models(last):
+            self._model(inner, columns)
+        for position, categories in registry.library_of(last).categories(last, len(columns.raw)).items():
+            if position < len(columns.raw) and columns.raw[position]:
+                self.encoded.add(int(columns.source[position]))
+                if categories is not None:
+                    self.category_sets[int(columns.source[position])] = categories
+
+    def steps(self, steps: Sequence[Estimator], columns: Columns | None) -> Columns | None:
+        """The columns that `steps` put out; None when not even their number is known."""
+        for step in steps:
+            if columns is not None:
+                columns = self._step(step, columns)
+        return columns
+
+    def _step(self, step: Estimator, columns: Columns) -> Columns | None:
+        kind = type(step)
+        if step is None or isinstance(step, str):
+            return columns[:0] if step == "drop" else columns
+        if kind is pipeline.Pipeline:
+            return self.steps([inner for _, inner in step.steps], columns)
+        if kind is compose.ColumnTransformer:
+            return self._column_transformer(step, columns)
+        if kind is pipeline.FeatureUnion:
+            parts = [self._step(inner, columns) for _, inner in step.transformer_list]
+            return None if None in parts else Columns.joined([part for part in parts if part])
+        if kind is preprocessing.FunctionTransformer and step.func is None:
+            return columns
+        if kind in _ONE_TO_ONE or (
+            kind is preprocessing.FunctionTransformer and isinstance(step.func, np.ufunc)
+        ):
+            return columns.expanded(1)
+        if kind is impute.SimpleImputer:
+            return self._imputer(step, columns)
+        if isinstance(step, _ENCODERS) or kind.__module__.startswith("category_encoders"):
+            self._note_encoder(step, columns)
+        if kind is preprocessing.OneHotEncoder:
+            return columns.expanded(step._n_features_outs)
+        if kind in _ENCODERS or kind is preprocessing.SplineTransformer:
+            return columns.expanded(len(step.get_feature_names_out()) // step.n_features_in_)
+        if kind is preprocessing.KBinsDiscretizer:
+            return columns.expanded(1 if step.encode == "ordinal" else step.n_bins_)
+        if isinstance(step, SelectorMixin) and kind.__module__.startswith("sklearn"):
+            return columns[step.get_support()]
+        self.mixing_steps.append(kind.__name__)
+        return None
+
+    def _column_transformer(self, step: Estimator, columns: Columns) -> Columns:
+        parts = [columns[:0]]
+        for name, inner, _ in step.transformers_:
+            span = step.output_indices_[name]
+            if span.stop > span.start:
+                part = self._step(inner, columns[step._transformer_to_input_indices[name]])
+                parts.append(Columns.mixed(span.stop - span.start) if part is None else part)
+        return Columns.joined(parts)
+
+    def _imputer(self, step: Estimator, columns: Columns) -> Columns:
+        if step.missing_values is None or step.missing_values is np.nan:
+            self._mark(columns, step.missing_values)
+        empty = np.array([value != value for value in step.statistics_])
+        kept = columns if step.keep_empty_features else columns[~empty]
+        return (
+            Columns.joined([kept, columns[step.indicator_.features_].expanded(1)])
+            if step.add_indicator
+            else kept
+        )
+
+    def _note_encoder(self, step: Estimator, columns: Columns) -> None:
+        if chosen := getattr(step, "cols", None):
+            columns = columns[np.isin(step.feature_names_in_, chosen)]
+        self.encoded.update(columns.source[columns.raw].tolist())
+        for position, categories in enumerate(getattr(step, "categories_", ())):
+            for last in categories[-1:]:
+                if last is None or last != last:
+                    self._mark(columns[[position]], None if last is None else np.nan)
+
+    def _mark(self, columns: Columns, marker: float | None) -> None:
+        for source in columns.source[columns.raw].tolist():
+            self.missing_markers.setdefault(source, marker)
+
+
+def _inner_models(model: Estimator) -> list[Estimator]:
+    """The fitted models inside a wrapper that hands each of them its input unchanged."""
+    name = type(model).__name__
+    if name == "CalibratedClassifierCV":
+        return [calibrated.estimator for calibrated in model.calibrated_classifiers_]
+    if name == "TransformedTargetRegressor":
+        return [model.regressor_]
+    if name.endswith("ThresholdClassifier") or name == "TunedThresholdClassifierCV":
+        return [getattr(model, "estimator_", model.estimator)]
+    several = name.startswith(("Voting", "Stacking", "MultiOutput", "OneVsRest"))
+    return list(getattr(model, "estimators_", ())) if several else []

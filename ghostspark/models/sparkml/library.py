@@ -1,0 +1,62 @@
+"""Spark ML's entry in the registry."""
+
+from __future__ import annotations
+
+import json
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ghostspark.errors import GhostsparkError
+from ghostspark.models.base import Model
+from ghostspark.models.library import Library
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+
+class SparkML(Library):
+    mlflow_flavour = "spark"
+
+    def adapt(self, native: object) -> Model:
+        from ghostspark.models.sparkml.model import SparkModel  # noqa: PLC0415 (PySpark is optional)
+
+        return SparkModel(native)
+
+    def load_path(self, path: Path, spark: SparkSession | None) -> object | None:
+        if not (path / "metadata").is_dir():
+            return None
+        location = str(path.resolve())
+        if spark is None:
+            raise GhostsparkError(f"{location} is a Spark ML model, which needs Spark. Use the Spark engine.")
+        return _load(location, _saved_class(location, spark))
+
+    def load_uri(self, uri: str, spark: SparkSession | None) -> object | None:
+        if spark is None or uri.startswith(("runs:", "models:")):
+            return None
+        try:
+            saved = _saved_class(uri, spark)
+        except Exception:
+            return None
+        return _load(uri, saved)
+
+    def load_flavour(self, folder: Path, location: str) -> object:
+        # On a cluster the executors read the model too, and MLflow knows how to stage it for them.
+        return import_module("mlflow.spark").load_model(location)
+
+
+def _saved_class(location: str, spark: SparkSession) -> str:
+    (metadata,) = spark.read.text(location.rstrip("/") + "/metadata").take(1)
+    return str(json.loads(metadata[0])["class"]).replace("org.apache.spark.", "pyspark.")
+
+
+def _load(location: str, saved: str) -> object:
+    module, _, name = saved.rpartition(".")
+    if not f"{module}.".startswith("pyspark.ml."):
+        raise GhostsparkError(
+            f"{location} holds a {saved}. Load it yourself, or save it inside a PipelineModel."
+        )
+    return getattr(import_module(module), name).load(location)
+
+
+LIBRARY = SparkML()

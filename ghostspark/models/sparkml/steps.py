@@ -1,0 +1,147 @@
+"""Restates a pipeline's stages in NumPy, so that it can be scored without the JVM."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ghostspark.models.description import ArraySteps, Feature, Input, NoShortcut, check_expansion
+from ghostspark.models.sparkml.stages import Stage, names_in
+from ghostspark.models.sparkml.vectors import Vectors
+from ghostspark.stats.codes import look_up
+
+
+def describe_steps(
+    stages: Sequence[Stage],
+    features_column: str,
+    inputs: Sequence[Input],
+    vectors: Vectors,
+    is_whole: Callable[[str], bool],
+) -> ArraySteps:
+    """Only for a table of which no stage would drop or refuse a row."""
+    features = _Tracer(inputs, vectors, is_whole).features(stages, features_column)
+    check_expansion(len(features), len(inputs))
+    return ArraySteps(features)
+
+
+class _Tracer:
+    """A method for each class of stage gives the features in each column that it writes."""
+
+    def __init__(self, inputs: Sequence[Input], vectors: Vectors, is_whole: Callable[[str], bool]) -> None:
+        self._inputs, self._vectors, self._is_whole = inputs, vectors, is_whole
+        self._raw = {raw.name: Feature(j, may_be_missing=raw.has_gaps) for j, raw in enumerate(inputs)}
+        self._made: dict[str, list[Feature]] = {}
+
+    def features(self, stages: Sequence[Stage], features_column: str) -> list[Feature]:
+        for stage in stages:
+            kind = type(stage).__name__
+            reads, writes = (
+                names_in(stage, "inputCol", "inputCols"),
+                names_in(stage, "outputCol", "outputCols"),
+            )
+            if not type(stage).__module__.startswith("pyspark.ml") or not hasattr(self, f"_{kind}"):
+                raise NoShortcut(f"the pipeline's {kind} has no exact counterpart")
+            self._made.update(zip(writes, getattr(self, f"_{kind}")(stage, reads)))
+        return self._column(features_column)
+
+    def _column(self, name: str) -> list[Feature]:
+        if name in self._made:
+            return self._made[name]
+        if name in self._vectors.slots:
+            return [feature for slot in self._vectors.slots[name] for feature in self._column(slot)]
+        feature = self._raw[name]
+        levels = self._inputs[feature.source].levels
+        if levels is None and self._inputs[feature.source].is_categorical:
+            raise NoShortcut(f"{name!r} has too many levels")
+        return [feature if levels is None else feature.then(look_up, np.array([*levels, np.nan], float))]
+
+    def _VectorAssembler(self, stage: Stage, reads: list[str]) -> list[list[Feature]]:
+        features = [feature for name in reads for feature in self._column(name)]
+        if stage.getHandleInvalid() != "keep" and any(feature.may_be_missing for feature in features):
+            raise NoShortcut("the pipeline's VectorAssembler drops the rows that have a missing value")
+        return [features]
+
+    def _StringIndexerModel(self, stage: Stage, reads: list[str]) -> list[list[Feature]]:
+        made = []
+        for name, labels in zip(reads, stage.labelsArray):
+            feature = self._raw.get(name) if name not in self._made else None
+            levels = self._inputs[feature.source].levels if feature else None
+            if feature is None or levels is None or any(isinstance(level, float) for level in levels):
+                raise NoShortcut(f"the pipeline indexes {name!r}, which is not a column of plain levels")
+            index = {label: i for i, label in enumerate(labels)}
+            texts = (str(level).lower() if isinstance(level, bool) else str(level) for level in levels)
+            table = np.array([*(index.get(text, len(labels)) for text in texts), len(labels)], float)
+            if stage.getHandleInvalid() != "keep" and (feature.may_be_missing or len(labels) in table[:-1]):
+                raise NoShortcut(
+                    f"the pipeline's StringIndexer drops the rows with a new or missing {name!r}"
+                )
+            made.append([Feature(feature.source).then(look_up, table)])
+        return made
+
+    def _OneHotEncoderModel(self, stage: Stage, reads: list[str]) -> list[list[Feature]]:
+        keeps, made = stage.getHandleInvalid() == "keep", []
+        for name, size in zip(reads, stage.categorySizes):
+            (feature,) = self._column(name)
+            levels = self._inputs[feature.source].levels
+            codes = None if levels is None else feature.of(np.arange(len(levels), dtype=float))
+            if codes is None or feature.may_be_missing or (codes < 0).any() or (codes >= size).any():
+                raise NoShortcut(
+                    f"the pipeline's OneHotEncoder meets values of {name!r} that it does not know"
+                )
+            check_expansion(size, 0)
+            made.append([feature.then(np.equal, float(i)) for i in range(size + keeps - stage.getDropLast())])
+        return made
+
+    def _ImputerModel(self, stage: Stage, reads: list[str]) -> list[list[Feature]]:
+        surrogates = stage.surrogateDF.first().asDict()
+        made = []
+        for name in reads:
+            (feature,) = self._column(name)
+            surrogate = np.trunc(surrogates[name]) if self._is_whole(name) else surrogates[name]
+            made.append(
+                [replace(feature.then(_impute, stage.getMissingValue(), surrogate), may_be_missing=False)]
+            )
+        return made
+
+    def _scaled(
+        self, reads: list[str], centre: ArrayLike, factor: ArrayLike, shift: ArrayLike = 0.0
+    ) -> list[list[Feature]]:
+        features = self._column(reads[0])
+        constants = np.broadcast_arrays(np.zeros(len(features)), centre, factor, shift)[1:]
+        return [[feature.then(_scale, *own) for feature, *own in zip(features, *constants)]]
+
+    def _StandardScalerModel(self, stage: Stage, reads: list[str]) -> list[list[Feature]]:
+        centre = stage.mean.toArray() if stage.getWithMean() else 0.0
+        return self._scaled(reads, centre, _ratio(1, stage.std.toArray()) if stage.getWithStd() else 1.0)
+
+    def _RobustScalerModel(self, stage: Stage, reads: list[str]) -> list[list[Feature]]:
+        centre = stage.median.toArray() if stage.getWithCentering() else 0.0
+        return self._scaled(
+            reads, centre, _ratio(1, stage.range.toArray()) if stage.getWithScaling() else 1.0
+        )
+
+    def _MaxAbsScalerModel(self, stage: Stage, reads: list[str]) -> list[list[Feature]]:
+        largest = stage.maxAbs.toArray()
+        return self._scaled(reads, 0.0, 1 / np.where(largest == 0, 1, largest))
+
+    def _MinMaxScalerModel(self, stage: Stage, reads: list[str]) -> list[list[Feature]]:
+        low, high, lowest = stage.getMin(), stage.getMax(), stage.originalMin.toArray()
+        span = stage.originalMax.toArray() - lowest
+        return self._scaled(
+            reads, lowest, _ratio(high - low, span), np.where(span == 0, (low + high) / 2, low)
+        )
+
+
+def _ratio(numerator: float, denominators: np.ndarray) -> np.ndarray:
+    return np.divide(numerator, denominators, out=np.zeros_like(denominators), where=denominators != 0)
+
+
+def _scale(centre: float, factor: float, shift: float, values: np.ndarray) -> np.ndarray:
+    return (values - centre) * factor + shift
+
+
+def _impute(missing: float, surrogate: float, values: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(values) | (values == missing), surrogate, values)

@@ -1,0 +1,53 @@
+"""The conditional method: a variable is replaced by a draw from around its ghost."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ghostspark.replacement.base import Perturbation, Replacement
+from ghostspark.replacement.donors import Donors
+from ghostspark.replacement.factors import Factor
+from ghostspark.replacement.ghosts import Ghosts, bucket_chances
+from ghostspark.stats.hashing import pick, uniform
+from ghostspark.table.layout import Layout
+from ghostspark.table.rows import Rows
+
+
+class Conditional(Replacement):
+    """A number becomes its ghost plus a donor row's residual; a category, a level drawn by its ghost."""
+
+    needs_keys = True
+
+    def __init__(self, layout: Layout, ghosts: Ghosts, sample: Rows, repeats: int) -> None:
+        super().__init__(layout, layout.blocks)
+        self.ghosts, self.repeats, self.width = ghosts, repeats, ghosts.design.width
+        self.thread_safe = not ghosts.is_learned
+        residuals = sample.x - ghosts.put_numbers(ghosts.predict(sample), sample.x)
+        self._donors = Donors(residuals, sample.weight, "conditional")
+        self._numbers = [np.intersect1d(block, ghosts.numbers) for block in self.blocks]
+
+    def perturbations(self, rows: Rows, repeat: int) -> Iterator[Perturbation]:
+        predicted = self.ghosts.predict(rows)
+        z = self.ghosts.put_numbers(predicted, rows.x)
+        for columns in filter(len, self._numbers):
+            z[columns] += np.nan_to_num(self._donors.draw(columns, rows.keys, repeat))
+        for target in self.ghosts.targets:
+            if target.factor and len(target.factor.bucket):
+                levels = _draw_levels(
+                    target.factor, bucket_chances(predicted[target.span]), rows.keys, repeat
+                )
+                observed = target.observed(rows.x)
+                z[np.ix_(np.array(target.columns), observed)] = levels[:, observed]
+        yield Perturbation(self.as_the_model_takes(z, rows.x), dict(enumerate(self.blocks)))
+
+
+def _draw_levels(factor: Factor, chances: np.ndarray, keys: np.ndarray, repeat: int) -> np.ndarray:
+    # The labels seed the draws, so changing one changes results.
+    buckets = (np.cumsum(chances, axis=0)[:-1] <= uniform(keys, "slot", factor.columns, repeat)).sum(axis=0)
+    levels = np.unique(factor.bucket, return_index=True)[1][buckets]
+    if len(rare := factor.rare):
+        among_rare = rare[pick(uniform(keys, "rare", factor.columns, repeat), factor.weights[rare])]
+        levels = np.where(buckets == factor.n_buckets - 1, among_rare, levels)
+    return factor.levels[:, levels]

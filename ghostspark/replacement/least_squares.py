@@ -1,0 +1,96 @@
+"""Omission for least squares: every refit follows from the training moments, and so does the exact F."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from ghostspark.engines.base import Frames
+from ghostspark.errors import GhostsparkError
+from ghostspark.models.base import LeastSquaresFit
+from ghostspark.replacement.base import BatchScorer, Method
+from ghostspark.replacement.training import Training, usable_rows
+from ghostspark.stats.merging import merge_all
+from ghostspark.stats.moments import Moments
+from ghostspark.stats.regression import Regressions
+from ghostspark.table.layout import Layout
+from ghostspark.table.reading import numbers
+from ghostspark.table.roles import Roles
+
+
+class LinearOmission(Method):
+    thread_safe = False
+
+    def __init__(self, layout: Layout, means: np.ndarray, coefficients: np.ndarray) -> None:
+        """`means` are of the inputs, then the targets; `coefficients` are (variable, output, input)."""
+        self.layout, self.n_variables, self._coefficients = layout, len(coefficients), coefficients
+        self._centre, self._intercept = np.split(means, [len(layout.columns)])
+
+    def effects(self, batch: BatchScorer, repeat: int) -> np.ndarray:
+        rows = batch.rows
+        centred = self.layout.frame(rows.x, rows.extra).to_numpy(float).T - self._centre[:, None]
+        refitted = (self._coefficients.reshape(-1, len(centred)) @ centred).reshape(
+            self.n_variables, -1, len(rows)
+        )
+        return batch.predicted - self._intercept[:, None] - refitted
+
+
+@dataclass(frozen=True)
+class TrainingStatistics:
+    """By variable: its relevance in the training sample, and the exact F for leaving it out."""
+
+    relevance: np.ndarray
+    f: np.ndarray
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    omission: LinearOmission
+    statistics: TrainingStatistics
+    n_train: int
+    warnings: tuple[str, ...]
+
+
+def solve_least_squares(model: LeastSquaresFit, layout: Layout, training: Training) -> LeastSquares:
+    p = len(layout.columns)
+    moments = training.fold("Measuring the training table", partial(_moments, layout.roles, training.weight))
+    moments = moments if model.has_intercept else moments.about_zero()
+    regressions, outputs = Regressions(moments, p), np.arange(p, len(moments.mean))
+    full, *reduced = regressions.fit([(outputs, block) for block in [np.empty(0, int), *layout.blocks]])
+    coefficients = np.array([fit.coefficients for fit in reduced])
+
+    def squares(slopes: np.ndarray) -> np.ndarray:
+        return ((slopes @ moments.comoment[:p, :p]) * slopes).sum(axis=(-2, -1))
+
+    extra = squares(full.coefficients - coefficients)
+    residual = full.unexplained @ np.diag(moments.comoment)[p:]
+    lost = np.round([full.degrees_of_freedom - fit.degrees_of_freedom for fit in reduced])
+    spare = moments.rows - regressions.rank - model.has_intercept
+    f = extra / np.maximum(lost, 1) * (spare / residual if residual and spare > 0 else np.nan)
+    warnings = []
+    if squares(full.coefficients - model.coefficients) > 1e-8 * squares(full.coefficients):
+        warnings.append(
+            "Least squares on the training table does not give this model's coefficients, so what rests "
+            "on that table also reflects the difference. Pass the rows that the model was fitted on."
+        )
+    omission = LinearOmission(layout, moments.mean, coefficients)
+    return LeastSquares(
+        omission, TrainingStatistics(extra / moments.weight, f), moments.rows, tuple(warnings)
+    )
+
+
+def _moments(roles: Roles, weight: str | None, frames: Frames, partition: int) -> Moments | None:
+    def of(frame: pd.DataFrame) -> Moments | None:
+        frame, weights = usable_rows(frame, roles, weight)
+        values = np.array([numbers(frame[name]) for name in (*roles.inputs, *roles.targets)])
+        if not np.isfinite(values).all():
+            raise GhostsparkError(
+                "The training table has missing or infinite inputs, which least squares cannot have been "
+                "fitted on. Pass the rows that the model was fitted on."
+            )
+        return Moments.of(values, weights)
+
+    return merge_all(map(of, frames))

@@ -1,0 +1,53 @@
+"""The training table, as far as omission needs it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ghostspark import limits
+from ghostspark.engines.base import Frames, Scan, Table
+from ghostspark.engines.opening import open_table
+from ghostspark.errors import GhostsparkError
+from ghostspark.stats.merging import S
+from ghostspark.table.reading import numbers
+from ghostspark.table.roles import Roles, require
+
+
+@dataclass(frozen=True)
+class Training:
+    table: Table
+    columns: list[str]
+    weight: str | None
+    """The weight column, if this table has it too."""
+
+    def fold(self, label: str, run: Callable[[Frames, int], S | None]) -> S:
+        width = len(self.columns)
+        summary = self.table.fold(Scan(label, self.columns, limits.batch_rows(width), run, 8 * width**2))
+        if summary is None:
+            raise GhostsparkError("The training table has no usable rows. Check its source.")
+        return summary
+
+
+def open_training(data: object, roles: Roles) -> Training:
+    table = open_table(data, "train")
+    require([*roles.inputs, *roles.targets], table.fields, "that a refit needs", "training table")
+    weight = roles.weight if roles.weight in table.fields else None
+    return Training(
+        table, list(dict.fromkeys([*roles.inputs, *roles.targets, *filter(None, [weight])])), weight
+    )
+
+
+def usable_rows(
+    frame: pd.DataFrame, roles: Roles, weight: str | None
+) -> tuple[pd.DataFrame, np.ndarray | None]:
+    frame = frame.dropna(subset=[*roles.targets, *(roles.inputs if roles.drop_missing else ())])
+    weights = numbers(frame[weight]) if weight else None
+    if weights is not None and not (np.isfinite(weights) & (weights >= 0)).all():
+        raise GhostsparkError(
+            f"The training table's {weight!r} is negative or missing in places. Mend those rows."
+        )
+    return (frame, None) if weights is None else (frame[weights > 0], weights[weights > 0])

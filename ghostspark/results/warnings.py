@@ -1,0 +1,39 @@
+"""The warnings that follow from a finished result."""
+
+from ghostspark.errors import quoted
+from ghostspark.result import Result
+from ghostspark.table.roles import Roles
+
+
+def result_warnings(result: Result, roles: Roles, usable_rows: int) -> list[str]:
+    """`usable_rows`: those that pass 1 kept."""
+    counts, notes = result.counts, []
+    if unread := counts["rows_read"] - usable_rows:
+        causes = ["a missing input"] * roles.drop_missing + ["a weight of 0"] * bool(roles.weight)
+        notes.append(f"{unread:,} of {counts['rows_read']:,} rows were left out for {' or '.join(causes)}.")
+    if lost := counts["rows_dropped"] - unread:
+        notes.append(
+            f"The pipeline dropped {lost:,} rows, as they are or with a variable replaced. They are left out."
+        )
+    if unlabelled := result.n_rows - counts.get("rows_with_target", result.n_rows):
+        notes.append(
+            f"{unlabelled:,} rows have no target. They count for relevance, but not for the error or loss."
+        )
+    if result.method == "conditional" and "p_value" not in result.table:
+        notes.append("There are no p-values: the test needs a `target`, and for a classifier probabilities.")
+    if ghostless := [name for name in result.passed_through if name in roles.features]:
+        notes.append(
+            f"{quoted(ghostless)} cannot be replaced (ids, free text, times or arrays) and passed through."
+        )
+    for name, pooled in result.pooled.items():
+        notes.append(
+            f"{name!r} has {pooled['levels']:,} levels. All but the {pooled['kept']} most frequent, "
+            f"{pooled['pooled_share']:.0%} of the rows, are pooled, so its relevance is approximate."
+        )
+    for entry in result.redundant:
+        notes.append(
+            f"{quoted(entry['variables'])} stand in for each other. Their own relevances add up to "
+            f"{entry['separate_relevance']:.3g}, but together they have {entry['joint_relevance']:.3g}: "
+            "do not drop them all."
+        )
+    return notes

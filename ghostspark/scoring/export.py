@@ -1,0 +1,45 @@
+"""The effects matrix A itself, as a DataFrame."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from ghostspark.engines.base import AnyFrame, Frames
+from ghostspark.errors import GhostsparkError, quoted
+from ghostspark.scoring.passes import BatchEffects, ScoringPass
+
+_REPEAT = "repeat"
+
+
+def export_effects(scoring: ScoringPass, method: str, outputs: list[str]) -> AnyFrame:
+    """The ids, the repeat if there are several, then a column for each variable and output."""
+    ids, names = scoring.table.layout.roles.ids, list(scoring.table.layout.variables)
+    if len(outputs) > 1:
+        names = [f"{name}[{output}]" for name in names for output in outputs]
+    repeats = scoring.methods[method].repeats
+    counter = [_REPEAT] if repeats > 1 else []
+    if clash := (set(names) & {*ids, *counter}) | (set(ids) & set(counter)):
+        raise GhostsparkError(
+            f"The effects would have two columns named {quoted(clash)}. Rename the table's."
+        )
+    columns: dict[str, str | type] = {name: name for name in ids}
+    columns.update({**dict.fromkeys(counter, int), **dict.fromkeys(names, float)})
+    return scoring.derive(_AsFrames(method, repeats, ids, names), columns)
+
+
+@dataclass(frozen=True)
+class _AsFrames:
+    method: str
+    repeats: int
+    ids: tuple[str, ...]
+    names: list[str]
+
+    def __call__(self, batch: BatchEffects) -> Frames:
+        ids = batch.rows.extra[list(self.ids)]
+        for repeat in range(self.repeats):
+            effects = batch.effects(self.method, repeat).reshape(len(self.names), -1).T
+            columns = [ids.reset_index(drop=True), pd.DataFrame(effects, columns=self.names)]
+            frame = pd.concat(columns, axis=1).set_axis(ids.index)
+            yield frame.assign(**{_REPEAT: repeat}) if self.repeats > 1 else frame

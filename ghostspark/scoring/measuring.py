@@ -1,0 +1,92 @@
+"""Runs pass 2 over the table: all of it, or as much as a given precision needs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ghostspark.errors import GhostsparkError
+from ghostspark.models.base import Model
+from ghostspark.replacement.base import Method
+from ghostspark.scoring.base import Scorer
+from ghostspark.scoring.passes import PassInTasks, ScoringPass
+from ghostspark.scoring.sums import SumEffects, Sums
+from ghostspark.scoring.transform import PassByTransform, TransformScorer
+from ghostspark.stats import inference
+from ghostspark.stats.effects import Loss, probabilities
+from ghostspark.stats.merging import merge
+from ghostspark.table.surveyed import SurveyedTable
+
+# Rows that the driver scores to learn how many are needed, and the margin on what it finds.
+_PILOT_ROWS, _MARGIN = 20_000, 1.25
+
+
+@dataclass(frozen=True)
+class Measurement:
+    sums: Sums
+    precision: float | None
+    """The relative error that was reached, if one was asked for."""
+
+
+def plan_pass(
+    table: SurveyedTable, scorer: Scorer, methods: Mapping[str, Method], n_outputs: int
+) -> ScoringPass:
+    kind = PassByTransform if isinstance(scorer, TransformScorer) else PassInTasks
+    return kind(table, scorer, methods, n_outputs)
+
+
+def sum_effects(
+    scoring: ScoringPass, model: Model, asked: Sequence[str], precision: float | None
+) -> Measurement:
+    """`precision` is to hold for the methods in `asked`."""
+    roles = scoring.table.layout.roles
+    loss = Loss(model.classes is not None, probabilities if model.response == "margin" else np.asarray)
+    repeats = {name: method.repeats for name, method in scoring.methods.items()}
+    summarise = SumEffects(repeats, loss if roles.targets and model.has_loss else None, roles.ids)
+    if precision is None:
+        sums, reached = scoring.fold(summarise), None
+    else:
+        sums, reached = _until_precise(scoring, summarise, asked, precision)
+    if sums is None:
+        raise GhostsparkError(
+            "The pipeline dropped every row. Check its handleInvalid settings against the table."
+        )
+    return Measurement(sums, reached)
+
+
+def _until_precise(
+    scoring: ScoringPass, summarise: SumEffects, methods: Sequence[str], wanted: float
+) -> tuple[Sums | None, float]:
+    """Score ever more of the table, in random order."""
+    total: Sums | None = None
+    done, upto = 0.0, _first_share(scoring, summarise, methods, wanted)
+    while True:
+        total, done = merge(total, scoring.fold(summarise, (done, upto))), upto
+        error = _relative_error(total, methods)
+        reached = 0.0 if done >= 1 else error * float(np.sqrt(1 - done))
+        if reached <= wanted:
+            return total, reached
+        upto = min(1.0, max(_MARGIN * inference.fraction_needed(error, done, wanted), 1.5 * done))
+
+
+def _first_share(scoring: ScoringPass, summarise: SumEffects, methods: Sequence[str], wanted: float) -> float:
+    rows = scoring.table.survey.rows
+    if rows <= _PILOT_ROWS:
+        return 1.0
+    sums, scored = scoring.pilot(summarise, _PILOT_ROWS)
+    if not scored:
+        return _PILOT_ROWS / rows
+    needed = inference.fraction_needed(_relative_error(sums, methods), scored / rows, wanted)
+    return float(np.clip(_MARGIN * needed, scored / rows, 1))
+
+
+def _relative_error(sums: Sums | None, methods: Sequence[str]) -> float:
+    errors = []
+    for method in methods:
+        if sums is None or (own := sums.of(method)) is None:
+            return np.inf
+        # Whole rows are sampled, so even weights that are counts act as sampling weights here.
+        errors.append(inference.relative_error(own.relevance.mean, own.relevance.standard_error(False)))
+    return max(errors)

@@ -1,0 +1,73 @@
+"""Runs a description's column steps: from the table's inputs to the predictor's features."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ghostspark.models.description import ArraySteps, FrameSteps, NoShortcut, NoSteps, Steps
+from ghostspark.scoring.shortcut import Preprocessor
+from ghostspark.stats.codes import look_up
+from ghostspark.table.layout import Column, Layout
+
+
+def preprocessor_for(steps: Steps, layout: Layout) -> Preprocessor:
+    match steps:
+        case NoSteps():
+            return _Direct(layout, steps.reads_category_codes)
+        case FrameSteps():
+            return _OnFrames(steps, layout)
+        case ArraySteps():
+            return _OnArrays(steps, len(layout.columns))
+
+
+class _Direct(Preprocessor):
+    """Numbers as they are, and levels as the numbers or category codes that the estimator reads."""
+
+    def __init__(self, layout: Layout, as_category_codes: bool) -> None:
+        self.source = np.arange(len(layout.columns))
+        self._tables = {}
+        for j, column in enumerate(layout.columns):
+            if column.levels is not None:
+                self._tables[j] = _level_numbers(column, as_category_codes)
+            elif layout.roles.fields[column.name].kind != "number" or column.is_categorical:
+                raise NoShortcut(f"the model reads {column.name!r}, which is not a number or a category")
+
+    def __call__(self, x: np.ndarray, extra: pd.DataFrame) -> np.ndarray:
+        if self._tables:
+            x = x.copy()
+            for j, table in self._tables.items():
+                x[j] = look_up(table, x[j])
+        return x
+
+
+def _level_numbers(column: Column, as_category_codes: bool) -> np.ndarray:
+    if as_category_codes and isinstance(column.dtype, pd.CategoricalDtype):
+        codes = column.values.cat.codes.to_numpy()
+        return np.where(codes < 0, np.nan, codes)
+    try:
+        return np.array([*(column.levels or ()), np.nan], float)
+    except (TypeError, ValueError):
+        raise NoShortcut(f"the model reads the text in {column.name!r} in a way of its own") from None
+
+
+class _OnFrames(Preprocessor):
+    def __init__(self, steps: FrameSteps, layout: Layout) -> None:
+        self._transform, self._layout, self.source = steps.transform, layout, steps.source
+
+    def __call__(self, x: np.ndarray, extra: pd.DataFrame) -> np.ndarray:
+        # A copy, since a step may be set to work in place.
+        return self._transform(self._layout.frame(x.copy(), extra))
+
+
+class _OnArrays(Preprocessor):
+    def __init__(self, steps: ArraySteps, n_inputs: int) -> None:
+        self._features = steps.features
+        self.source = np.array([feature.source for feature in self._features])
+        in_order = np.array_equal(self.source, np.arange(n_inputs))
+        self._is_direct = in_order and not any(feature.operations for feature in self._features)
+
+    def __call__(self, x: np.ndarray, extra: pd.DataFrame) -> np.ndarray:
+        if self._is_direct:
+            return x
+        return np.array([feature.of(x[feature.source]) for feature in self._features], float)

@@ -1,1 +1,0 @@
-"""Tree ensembles: one representation, one kernel, and an importer for each library."""

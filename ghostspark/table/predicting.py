@@ -1,0 +1,38 @@
+"""Hands rows to the model, as the frame that it was trained on."""
+
+import numpy as np
+import pandas as pd
+
+from ghostspark.errors import GhostsparkError, first_line
+from ghostspark.models.base import Model
+from ghostspark.table.layout import Layout
+
+
+class ModelCaller:
+    def __init__(self, model: Model, layout: Layout) -> None:
+        self._model, self._layout = model, layout
+        self._writes_to_input = False
+
+    def __call__(self, x: np.ndarray, extra: pd.DataFrame) -> np.ndarray:
+        """(output, row)"""
+        return self._model.checked(self._predict(x, extra))
+
+    def _predict(self, x: np.ndarray, extra: pd.DataFrame) -> np.ndarray:
+        if not self._writes_to_input:
+            # The model sees our own memory, so it must not be able to change it.
+            view = x.view()
+            view.flags.writeable = False
+            try:
+                return self._model.predict(self._layout.frame(view, extra))
+            except Exception:
+                self._writes_to_input = True
+        try:
+            return self._model.predict(self._layout.frame(x, extra).copy())
+        except (ValueError, TypeError, LookupError, ArithmeticError, AttributeError) as error:
+            if isinstance(error, GhostsparkError):
+                raise
+            raise GhostsparkError(
+                f"The model failed on the table's rows ({first_line(error)}). It is given the columns as a "
+                "pandas frame, with integers as floats; "
+                "list a column of codes in `categorical` to keep its values."
+            ) from error

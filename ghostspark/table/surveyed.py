@@ -1,0 +1,138 @@
+"""Runs pass 1, and gives the table in the form in which later passes read it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from ghostspark import limits
+from ghostspark.engines.base import TABLE_CHANGED, Scan, Table
+from ghostspark.errors import GhostsparkError, quoted
+from ghostspark.models.base import Model
+from ghostspark.stats.merging import S
+from ghostspark.table import planning
+from ghostspark.table.layout import Layout
+from ghostspark.table.predicting import ModelCaller
+from ghostspark.table.reading import Fingerprint
+from ghostspark.table.roles import Roles
+from ghostspark.table.rows import Rows
+from ghostspark.table.sampling import Sampling, priority, sample_fraction
+from ghostspark.table.stream import RowStream
+from ghostspark.table.survey import Survey, fold_survey
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A bounded random sample of the whole table, in random order."""
+
+    rows: Rows
+    sampling: Sampling
+    """What gave these rows their keys. A pass must use the same, for a row to have one key in both."""
+
+
+@dataclass(frozen=True)
+class SurveyedTable:
+    source: Table
+    survey: Survey
+    layout: Layout
+    examples: Rows
+    """A few real rows, to try the model on."""
+    sampling: Sampling
+    """That of pass 1."""
+    warnings: tuple[str, ...]
+
+    @cached_property
+    def sample(self) -> Sample:
+        """It takes a pass of its own where pass 1 did not draw one that will do."""
+        sampling, parts = self.sampling, self.survey.sample
+        fraction = sample_fraction(self.survey.rows, len(self.layout.columns))
+        if sampling.fraction < fraction / 2:
+            sampling = replace(sampling, fraction=fraction)
+            parts = self._survey_again(sampling).sample
+        keys = np.concatenate([keys for _, keys in parts])
+        if len(np.unique(keys)) < 0.9 * len(keys):
+            # Many rows have a twin in another partition, and twins would share their draws.
+            sampling = replace(sampling, salt_all=True)
+            parts = self._survey_again(sampling).sample
+            keys = np.concatenate([keys for _, keys in parts])
+        rows = replace(self.layout.encode_frames(frame for frame, _ in parts), keys=keys)
+        return Sample(rows.take(np.argsort(priority(keys))), sampling)
+
+    def fold(
+        self,
+        label: str,
+        summarise: Callable[[Rows], S | None],
+        *,
+        width: int,
+        summary_bytes: int,
+        stream: RowStream | None = None,
+    ) -> S | None:
+        """A further pass, which merges the summary of each batch, and checks that the rows are the same.
+
+        `width` is how many numbers the pass holds for each row that it has read.
+        """
+        run = partial((stream or RowStream(self.layout, threaded=True)).fold, summarise)
+        scan = Scan(label, self.layout.roles.columns, limits.batch_rows(width), run, summary_bytes)
+        folded = self.source.fold(scan)
+        self._check_same_rows(folded.fingerprint if folded else Fingerprint(0, 0))
+        return folded.summary if folded else None
+
+    def check_unchanged(self) -> None:
+        self.fold("Checking the table", _no_summary, width=len(self.layout.roles.columns), summary_bytes=0)
+
+    def _survey_again(self, sampling: Sampling) -> Survey:
+        survey = _survey(self.source, self.layout.roles, sampling, "Sampling the table")
+        self._check_same_rows(survey.fingerprint)
+        return survey
+
+    def _check_same_rows(self, seen: Fingerprint) -> None:
+        first = self.survey.fingerprint
+        if not first.matches(seen):
+            how = "with other values" if seen.rows == first.rows else f"then {seen.rows:,}"
+            raise GhostsparkError(
+                f"The table changed between the passes: {first.rows:,} rows, {how}. {TABLE_CHANGED}"
+            )
+
+
+def survey_table(table: Table, roles: Roles, model: Model, seed: int, with_sample: bool) -> SurveyedTable:
+    sampling = Sampling(seed, sample_fraction(table.count(), len(roles.inputs)) if with_sample else 0.0)
+    survey = _survey(table, roles, sampling, "Reading the table")
+    planning.check_values(survey, roles)
+    class_of, warnings = planning.match_classes(survey, roles, model)
+    layout = planning.plan_layout(survey, roles, model, class_of)
+    if not layout.variables:
+        raise GhostsparkError(
+            f"No feature can be replaced: {quoted(layout.passed_through)} are ids, free text or of other "
+            "types. List those that are categories in `categorical`."
+        )
+    warnings += planning.unknown_levels(layout, model)
+    examples = layout.encode_frames(survey.examples.frames())
+    _try_missing_values(model, layout, examples, survey)
+    return SurveyedTable(table, survey, layout, examples, sampling, tuple(warnings))
+
+
+def _survey(table: Table, roles: Roles, sampling: Sampling, label: str) -> Survey:
+    if (survey := fold_survey(table, roles, sampling, label)) is None:
+        raise GhostsparkError(f"The table had rows a moment ago, and has none now. {TABLE_CHANGED}")
+    return survey
+
+
+def _try_missing_values(model: Model, layout: Layout, examples: Rows, survey: Survey) -> None:
+    incomplete = examples.take(np.isnan(examples.x).any(axis=0))
+    if not len(incomplete):
+        return
+    try:
+        ModelCaller(model, layout)(incomplete.x, incomplete.extra)
+    except Exception as error:
+        counts = planning.rows_by_column(dict(zip(layout.roles.inputs, survey.missing)))
+        raise GhostsparkError(
+            f"The model refuses missing values, and the table has them in {counts}. Fill them as in "
+            "training, or leave those rows out with drop_missing=True (--drop-missing)."
+        ) from error
+
+
+def _no_summary(rows: Rows) -> None:
+    return None
