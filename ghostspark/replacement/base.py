@@ -35,8 +35,8 @@ class BatchScorer(ABC):
         """(output, row), for the rows as they are."""
 
     @abstractmethod
-    def effects(self, perturbation: Perturbation) -> np.ndarray:
-        """(variable that takes part, output, row): the prediction less that with the variable replaced."""
+    def score(self, perturbation: Perturbation) -> np.ndarray:
+        """The effects, (variable that takes part, output, row): the prediction less that when replaced."""
 
 
 class Method(ABC):
@@ -49,7 +49,7 @@ class Method(ABC):
     thread_safe = True
 
     @abstractmethod
-    def effects(self, batch: BatchScorer, repeat: int) -> np.ndarray:
+    def effects(self, scorer: BatchScorer, repeat: int) -> np.ndarray:
         """The batch's part of A, as (variable, output, row)."""
 
 
@@ -65,10 +65,10 @@ class Replacement(Method):
     def perturbations(self, rows: Rows, repeat: int) -> Iterator[Perturbation]:
         """The first holds every variable. Each is only good until the next one is asked for."""
 
-    def effects(self, batch: BatchScorer, repeat: int) -> np.ndarray:
+    def effects(self, scorer: BatchScorer, repeat: int) -> np.ndarray:
         total = np.empty(0)
-        for perturbation in self.perturbations(batch.rows, repeat):
-            effects = batch.effects(perturbation)
+        for perturbation in self.perturbations(scorer.rows, repeat):
+            effects = scorer.score(perturbation)
             for place, variable in enumerate(perturbation.blocks):
                 if variable in perturbation.shares:
                     effects[place] *= perturbation.shares[variable]

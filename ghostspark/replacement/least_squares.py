@@ -29,13 +29,13 @@ class LinearOmission(Method):
         self.layout, self.n_variables, self._coefficients = layout, len(coefficients), coefficients
         self._centre, self._intercept = np.split(means, [len(layout.columns)])
 
-    def effects(self, batch: BatchScorer, repeat: int) -> np.ndarray:
-        rows = batch.rows
+    def effects(self, scorer: BatchScorer, repeat: int) -> np.ndarray:
+        rows = scorer.rows
         centred = self.layout.frame(rows.x, rows.extra).to_numpy(float).T - self._centre[:, None]
         refitted = (self._coefficients.reshape(-1, len(centred)) @ centred).reshape(
             self.n_variables, -1, len(rows)
         )
-        return batch.predicted - self._intercept[:, None] - refitted
+        return scorer.predicted - self._intercept[:, None] - refitted
 
 
 @dataclass(frozen=True)

@@ -40,10 +40,10 @@ class Omission(Method):
     def __init__(self, layout: Layout, refits: list[tuple[_Omitting, Model]]) -> None:
         self.layout, self.n_variables, self._refits = layout, len(refits), refits
 
-    def effects(self, batch: BatchScorer, repeat: int) -> np.ndarray:
-        frame = self.layout.frame(batch.rows.x, batch.rows.extra)
+    def effects(self, scorer: BatchScorer, repeat: int) -> np.ndarray:
+        frame = self.layout.frame(scorer.rows.x, scorer.rows.extra)
         refitted = [model.checked(model.predict(omit(frame))) for omit, model in self._refits]
-        return batch.predicted - np.array(refitted)
+        return scorer.predicted - np.array(refitted)
 
 
 def refit_without_each(

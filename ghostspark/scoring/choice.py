@@ -76,7 +76,7 @@ def _checked_shortcut(model: Model, layout: Layout, examples: Rows, slow: Scorer
     n_rows = max(_FEWEST_ROWS, model.check_cells // (len(layout.columns) * len(layout.variables)))
     rows = examples.take(np.unique(np.linspace(0, len(examples) - 1, n_rows).astype(int)))
     trial, expected = _trial_perturbation(rows, layout), slow.on(rows)
-    wanted = np.concatenate([expected.predicted[None], expected.effects(trial)])
+    wanted = np.concatenate([expected.predicted[None], expected.score(trial)])
     features = preprocessor(rows.x, rows.extra)
     single = description.predictor.single_precision or len(layout.singles) > 0
     tolerance = (2e-5 if single else 1e-9) * np.abs(wanted).max()
@@ -86,7 +86,7 @@ def _checked_shortcut(model: Model, layout: Layout, examples: Rows, slow: Scorer
         with np.errstate(all="ignore"):
             predicted = link(predictor.margins(features))
         fits = predicted.shape == wanted[0].shape and np.abs(predicted - wanted[0]).max() <= tolerance
-        if fits and np.abs(shortcut.on(rows).effects(trial) - wanted[1:]).max() <= 2 * tolerance:
+        if fits and np.abs(shortcut.on(rows).score(trial) - wanted[1:]).max() <= 2 * tolerance:
             return shortcut
     raise Mismatch("it does not give the model's own predictions on the table's rows")
 

@@ -27,7 +27,7 @@ class BatchEffects:
     """A batch and its effects. Those are computed on request, so only one set is in memory at a time."""
 
     rows: Rows
-    effects: Callable[[str, int], np.ndarray]
+    by_method: Callable[[str, int], np.ndarray]
     """From a method and a repeat to (variable, output, row)."""
     predicted: Callable[[], np.ndarray]
 
@@ -112,12 +112,12 @@ class _ScoreBatch(Generic[R]):
     then: Callable[[BatchEffects], R]
 
     def __call__(self, rows: Rows) -> R:
-        batch = self.scorer.on(rows)
+        scorer = self.scorer.on(rows)
 
-        def effects(method: str, repeat: int) -> np.ndarray:
-            return self.methods[method].effects(batch, repeat)
+        def by_method(method: str, repeat: int) -> np.ndarray:
+            return self.methods[method].effects(scorer, repeat)
 
-        return self.then(BatchEffects(rows, effects, lambda: batch.predicted))
+        return self.then(BatchEffects(rows, by_method, lambda: scorer.predicted))
 
 
 def _export(stream: RowStream, score: _ScoreBatch[Frames], frames: Frames, partition: int) -> Frames:

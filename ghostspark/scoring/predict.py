@@ -39,7 +39,7 @@ class _PredictBatch(BatchScorer):
     def predicted(self) -> np.ndarray:
         return self._call(self.rows.x, self.rows.extra)
 
-    def effects(self, perturbation: Perturbation) -> np.ndarray:
+    def score(self, perturbation: Perturbation) -> np.ndarray:
         x, budget = self.rows.x, limits.batch_rows(len(self.rows.x))
         effects = np.zeros((len(perturbation.blocks), *self.predicted.shape))
         waiting: list[tuple[int, np.ndarray, np.ndarray]] = []

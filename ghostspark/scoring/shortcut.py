@@ -72,7 +72,7 @@ class _ShortcutBatch(BatchScorer):
             self._predicted = check_finite(self._shortcut.link(margins))
         return self._predicted
 
-    def effects(self, perturbation: Perturbation) -> np.ndarray:
+    def score(self, perturbation: Perturbation) -> np.ndarray:
         preprocessor, link = self._shortcut.preprocessor, self._shortcut.link
         variable = np.full(len(perturbation.z), -1)
         for place, block in enumerate(perturbation.blocks.values()):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -35,6 +36,8 @@ class Sums:
 
 @dataclass(frozen=True)
 class SumEffects:
+    """Summarises one batch, for every method."""
+
     repeats: dict[str, int]
     """By method."""
     loss: Loss | None
@@ -46,48 +49,76 @@ class SumEffects:
         if rows.segment is not None:
             segments = {int(s): np.flatnonzero(rows.segment == s) for s in np.unique(rows.segment)}
         for method in self.repeats:
-            self._add(method, batch, segments, sums)
+            self._add(sums, batch, method, segments)
         return sums
 
-    def _add(self, method: str, batch: BatchEffects, segments: dict[int, Selection], sums: Sums) -> None:
-        """Repeats average the products of the effects, never the effects."""
-        rows, repeats = batch.rows, self.repeats[method]
-        root_weight = None if rows.weight is None else np.sqrt(rows.weight)
-        products: dict[int, np.ndarray] = {}
-        squares = increase = None
-        for repeat in range(repeats):
-            effects = batch.effects(method, repeat)
-            weighted = effects if root_weight is None else effects * root_weight
-            for segment, chosen in segments.items():
-                flat = weighted[:, :, chosen].reshape(len(effects), -1)
-                products[segment] = _accumulate(products.get(segment), flat @ flat.T, repeats)
-            squares = _accumulate(squares, effects**2, repeats)
-            if self.loss and rows.y is not None:
-                labels = np.nan_to_num(rows.y)
-                increase = _accumulate(
-                    increase, self.loss.increase(batch.predicted(), effects, labels), repeats
-                )
-        assert squares is not None
-        per_row = squares[:, 0] if squares.shape[1] == 1 else squares.sum(axis=1)
+    def _add(self, sums: Sums, batch: BatchEffects, method: str, segments: dict[int, Selection]) -> None:
+        """A call for each method, so that its arrays are freed before the next one's are made."""
+        rows, products = batch.rows, self._products(batch, method, segments)
         error = (
             self.loss.squared_error(batch.predicted(), rows.y) if self.loss and rows.y is not None else None
         )
         for segment, chosen in segments.items():
-            weight = None if rows.weight is None else rows.weight[chosen]
-            relevance = Average.of(per_row[:, chosen], weight)
-            assert relevance is not None
-            sums.by_segment[method, segment] = EffectSums(
-                product=products[segment],
-                by_output=squares[:, :, chosen].sum(axis=2)
-                if weight is None
-                else squares[:, :, chosen] @ weight,
-                relevance=relevance,
-                loss_increase=_over_labelled(increase, rows, chosen),
-                squared_error=_over_labelled(error, rows, chosen),
-            )
+            sums.by_segment[method, segment] = _segment_sums(products, error, rows, segment, chosen)
         if self.ids:
-            signed = effects[:, 0] if repeats == 1 and effects.shape[1] == 1 else np.sqrt(per_row)
-            sums.top[method] = TopRows.of(signed, rows.extra[list(self.ids)].astype(object).to_numpy())
+            sums.top[method] = TopRows.of(products.size, rows.extra[list(self.ids)].astype(object).to_numpy())
+
+    def _products(self, batch: BatchEffects, method: str, segments: dict[int, Selection]) -> _Products:
+        rows, repeats = batch.rows, self.repeats[method]
+        root_weight = None if rows.weight is None else np.sqrt(rows.weight)
+        cross: dict[int, np.ndarray] = {}
+        squares = increase = None
+        for repeat in range(repeats):
+            effects = batch.by_method(method, repeat)
+            weighted = effects if root_weight is None else effects * root_weight
+            for segment, chosen in segments.items():
+                a = weighted[:, :, chosen].reshape(len(effects), -1)
+                cross[segment] = _accumulate(cross.get(segment), a @ a.T, repeats)
+            squares = _accumulate(squares, effects**2, repeats)
+            if self.loss and rows.y is not None:
+                more = self.loss.increase(batch.predicted(), effects, np.nan_to_num(rows.y))
+                increase = _accumulate(increase, more, repeats)
+        assert squares is not None
+        return _Products(
+            cross, squares, increase, effects[:, 0] if repeats == 1 and effects.shape[1] == 1 else None
+        )
+
+
+@dataclass(frozen=True)
+class _Products:
+    """Of one method's effects in a batch. Repeats average these, never the effects themselves."""
+
+    cross: dict[int, np.ndarray]
+    """By segment, A'WA: the batch's part of V."""
+    squares: np.ndarray
+    """(variable, output, row)"""
+    loss_increase: np.ndarray | None
+    signed: np.ndarray | None
+    """(variable, row): the effects, where a row has just one for each variable."""
+
+    @cached_property
+    def row_squares(self) -> np.ndarray:
+        return self.squares[:, 0] if self.squares.shape[1] == 1 else self.squares.sum(axis=1)
+
+    @property
+    def size(self) -> np.ndarray:
+        """How far each variable moves each row."""
+        return np.sqrt(self.row_squares) if self.signed is None else self.signed
+
+
+def _segment_sums(
+    products: _Products, error: np.ndarray | None, rows: Rows, segment: int, chosen: Selection
+) -> EffectSums:
+    weight, squares = None if rows.weight is None else rows.weight[chosen], products.squares[:, :, chosen]
+    relevance = Average.of(products.row_squares[:, chosen], weight)
+    assert relevance is not None
+    return EffectSums(
+        product=products.cross[segment],
+        by_output=squares.sum(axis=2) if weight is None else squares @ weight,
+        relevance=relevance,
+        loss_increase=_over_labelled(products.loss_increase, rows, chosen),
+        squared_error=_over_labelled(error, rows, chosen),
+    )
 
 
 def _accumulate(total: np.ndarray | None, fresh: np.ndarray, repeats: int) -> np.ndarray:

@@ -1,4 +1,8 @@
-"""The local engine's row filter: the part of Spark SQL that it can evaluate with the same meaning."""
+"""The local engine's row filter: the part of Spark SQL that it can evaluate with the same meaning.
+
+A SQL library would replace only the parsing, not Spark's rules for nulls and NaN. And sqlglot accepts
+conditions that Spark refuses, such as `a BETWEEN 1 2`, so a filter could pass here and fail on the cluster.
+"""
 
 import re
 from decimal import Decimal

@@ -70,6 +70,8 @@ class Column:
 
 @dataclass(frozen=True)
 class Layout:
+    """What pass 1 settled about the columns, so that every later batch is read alike."""
+
     roles: Roles
     columns: tuple[Column, ...]
     variables: dict[str, np.ndarray]

@@ -56,6 +56,8 @@ class Coded:
 
 @dataclass(frozen=True)
 class Batch:
+    """A batch as far as the roles alone can read it. `Layout.encode` adds the levels, and gives `Rows`."""
+
     frame: pd.DataFrame
     x: np.ndarray
     """The inputs. A cell that is not a number is 0 here, or NaN when it is missing."""

@@ -10,24 +10,8 @@ from tests.release.trees import TODAY, unpack_release
 
 
 @pytest.fixture(autouse=True)
-def _this_tree_in_an_empty_folder(tmp_path, monkeypatch):
+def _this_tree_in_an_empty_folder(own_working_folder):
     assert_imported_from(ROOT)
-    monkeypatch.chdir(tmp_path)
-    for name in ("MLFLOW_EXPERIMENT_ID", "MLFLOW_EXPERIMENT_NAME", "MLFLOW_RUN_ID", "MLFLOW_TRACKING_URI"):
-        monkeypatch.setenv(name, "")  # So that what MLflow sets during a test is undone.
-        monkeypatch.delenv(name)
-
-
-@pytest.fixture(scope="session")
-def empty_store(tmp_path_factory):
-    """Creating the tables takes seconds, so tests copy this file."""
-    from mlflow import MlflowClient
-
-    folder = tmp_path_factory.mktemp("store")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.chdir(folder)
-        MlflowClient(f"sqlite:///{folder}/mlflow.db").search_experiments()
-    return folder / "mlflow.db"
 
 
 @pytest.fixture

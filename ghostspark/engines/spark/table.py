@@ -122,6 +122,7 @@ class SparkTable(Table):
         return self.files if self.files and self.files.reads(columns) else None
 
     def _source(self, columns: Sequence[str]) -> DataFrame:
+        """What `tasks.Reader` is handed: the rows, or the numbers of the file shares to read itself."""
         files = self._files_for(columns)
         return self._numbers(len(files.tasks)) if files else self._select(columns)
 
