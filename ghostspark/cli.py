@@ -39,7 +39,7 @@ def _dispatch(command: str, values: Values) -> bool:
             from ghostspark.job.config import build_job  # noqa: PLC0415 (pandas is slow)
 
             job = build_job(values)
-            from ghostspark.job.run import run  # noqa: PLC0415 (pandas is slow)
+            from ghostspark.job.run import run  # noqa: PLC0415 (slower still, so after the checks)
 
             return run(job)
         if command == "compare":

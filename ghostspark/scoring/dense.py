@@ -25,9 +25,8 @@ class Linear(FastPredictor):
         rows = (variable[replaced] * n_outputs + np.arange(n_outputs)[:, None]).ravel()
         entries = (self.coefficients[:, replaced].ravel(), (rows, np.tile(replaced, n_outputs)))
         effects = sparse.csr_matrix(entries, (n_variables * n_outputs, len(x))) @ (x - z)
-        return self.coefficients @ x + self.intercept[:, None], effects.reshape(
-            n_variables, n_outputs, x.shape[1]
-        )
+        margins = self.coefficients @ x + self.intercept[:, None]
+        return margins, effects.reshape(n_variables, n_outputs, x.shape[1])
 
     def largest_term(self, x: np.ndarray) -> float:
         return float((np.abs(self.coefficients) @ np.abs(x)).max())

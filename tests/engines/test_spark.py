@@ -200,8 +200,18 @@ def test_the_first_rows_are_those_that_a_task_would_see(spark, zone):
         *("id", "CAST(id AS FLOAT) / 3", "CAST(id / 7 AS DECIMAL(9, 3))", "CAST(id AS DECIMAL(20, 0))"),
         *("id % 2 = 0", "concat('é', id)", "binary(string(id))", "date_add(DATE '2026-03-01', int(id))"),
         *("timestamp_seconds(id * 10000000)", "to_timestamp_ntz('2026-03-01 12:00')", "make_dt_interval(id)"),
-        *("array(id, 1)", "map('k', id)", "named_struct('n', id, 'day', DATE '2026-03-01')"),
+        *(
+            "array(id, 1)",
+            "map('k', id)",
+            "array(timestamp_seconds(id))",
+            "named_struct('n', id, 'day', DATE '2026-03-01')",
+        ),
     ]
+    # The usual marks for "always" and "never". pandas 1 has no such years.
+    if zone == "UTC" and int(pd.__version__.partition(".")[0]) >= 2:
+        first, last = "timestamp_seconds(-62135596800)", "timestamp_seconds(253402300799)"
+        values += [f"array({first})", f"map({first}, {last})", f"named_struct('valid.to', {last}, 'n', id)"]
+        values += [first, last]
     frame = spark.range(0, 9, 1, 3).selectExpr(
         *(f"if(id = 1, NULL, {v}) AS c{j}" for j, v in enumerate(values))
     )

@@ -19,6 +19,7 @@ from ghostspark.engines.base import ColumnTypes, Field, Frames, Scan, Table, uni
 from ghostspark.engines.spark import summary_rows, tasks
 from ghostspark.engines.spark.broadcast import Broadcast, broadcast
 from ghostspark.engines.spark.faults import explained
+from ghostspark.engines.spark.first_rows import take_as_arrow
 from ghostspark.engines.spark.parquet import DECLINED, ParquetFiles
 from ghostspark.engines.spark.stages import following_stages
 from ghostspark.errors import GhostsparkError
@@ -58,19 +59,15 @@ class SparkTable(Table):
     def head(self, columns: Sequence[str], rows: int) -> pd.DataFrame:
         batches = self._direct_or_not(partial(self._first_batch, columns, rows))
         frames = arrow.to_frames(batches, columns, rows, self.time_zone)
-        return next(frames, pd.DataFrame(columns=list(columns)))
+        first = next(frames, None)
+        return pd.DataFrame(columns=list(columns)) if first is None else first
 
     def _first_batch(self, columns: Sequence[str], rows: int) -> list[pa.RecordBatch]:
         if files := self._files_for(columns):
             return files.first_batch(columns, rows)
-        # `take` stops at the first partitions that suffice, where a task would open every one.
+        schema = pa.schema([(name, _arrow_type(_as_read(self.types[name]))) for name in columns])
         with explained():
-            taken = self._select(columns).take(rows)
-        arrays = [
-            pa.array([kind.toInternal(row[j]) for row in taken], _arrow_type(kind))
-            for j, kind in enumerate(_as_read(self.types[name]) for name in columns)
-        ]
-        return [pa.RecordBatch.from_arrays(arrays, list(columns))]
+            return [take_as_arrow(self._select(columns), schema, rows)]
 
     def count(self) -> int:
         with explained():
