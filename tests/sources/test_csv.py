@@ -162,7 +162,7 @@ def test_each_form_is_understood_without_the_models_names(name, tmp_path):
         ("a,b\n", {"delimiter": "::"}, r"one character"),
         ("a,b\n1,2\n".encode("utf-16")[:-1], {}, r"UTF-16"),
         (b"PK\x03\x04...", {}, r"Excel workbook"),
-        (gzip.compress(b"a,b\n"), {}, r"End its name with .gz"),
+        (gzip.compress(b"a,b\n", mtime=0), {}, r"End its name with .gz"),
     ],
 )
 def test_what_is_unclear_or_broken_is_refused(content, settings, message, tmp_path):
