@@ -17,9 +17,10 @@ from ghostspark.replacement.methods import Replacements, fit_replacements
 from ghostspark.result import Result
 from ghostspark.results.assembly import ResultBuilder
 from ghostspark.results.provenance import provenance
-from ghostspark.scoring.choice import Choice, choose_scorer
+from ghostspark.scoring.choice import Choice, choose_scorer, own_scorer
 from ghostspark.scoring.export import export_effects
 from ghostspark.scoring.measuring import plan_pass, sum_effects
+from ghostspark.scoring.probing import probe_gaps, probe_steps
 from ghostspark.table.matching import match_columns
 from ghostspark.table.surveyed import SurveyedTable, survey_table
 
@@ -43,7 +44,10 @@ def prepare(model: object, data: object, options: Options) -> Prepared:
     loaded, source = open_model_and_table(model, data)
     match = match_columns(loaded, source, options)
     table = survey_table(source, match.roles, match.model, options.seed, options.needs_sample)
+    table = probe_gaps(table, own_scorer(match.model, table.layout))
     choice = choose_scorer(match.model, table.layout, table.examples, options.scorer)
+    if options.needs_ghosts and not options.uses_donors:
+        table = probe_steps(table, match.model, choice.scorer)
     replacements = fit_replacements(table, match.model, choice.scorer.predict, options)
     warnings = (*match.warnings, *table.warnings, *choice.warnings, *replacements.warnings)
     return Prepared(options, match.model, table, choice, replacements, warnings, started)

@@ -23,6 +23,8 @@ def relevance(
     groups: Mapping[str, Sequence[str]] | None = None,
     categorical: Sequence[str] | None = None,
     weight: str | None = None,
+    weight_kind: str | None = None,
+    cluster: str | None = None,
     by: str | None = None,
     ids: str | Sequence[str] | None = None,
     drop_missing: bool = False,
@@ -46,10 +48,14 @@ def relevance(
         target: The observed response, or one for each output. It adds the error and what rests on it.
         method: "ghost", "permutation", "omission" or "conditional". With a list, the methods share
             their passes, and all but the first are in `result.others`.
-        ghost: "linear", "ridge", "additive", or an unfitted scikit-learn regressor.
+        ghost: "linear" is the paper's. "auto" averages the model over real values from similar rows,
+            which suits skewed, sparse or curved columns. Also "ridge", "additive", or an unfitted
+            scikit-learn regressor.
         groups: Columns to replace together, by the name to give each group.
         categorical: Numeric columns to treat as levels.
         weight: A column of row weights. An integer weight equals that many copies of the row.
+        weight_kind: "sampling" if each row is one observation, whatever its weight; "counts" if not.
+        cluster: A column whose rows are not independent, such as the customer in a panel.
         by: A column whose values each get a result of their own, in `result.segments`.
         ids: Columns that identify a row. They add `result.top_rows`.
         drop_missing: Leave out the rows that have a missing input.

@@ -10,6 +10,10 @@ MAX_GRAM_BYTES = 128 * MB
 """The Gram matrices that one task keeps: one for the table, and one for each column with gaps."""
 MAX_GAP_WORK = 10**12
 """Columns with gaps, times the cube of the design's width: some minutes of factorising."""
+MAX_LEVEL_BYTES = 64 * MB
+"""The sums of the terms for each level of the pooled categories."""
+MAX_DONOR_COLUMNS = 1_000
+"""Columns that ghost='auto' replaces."""
 MAX_CLASSES = 1_000
 MAX_SEGMENTS = 200
 MAX_SUMMARY_BYTES = 256 * MB
@@ -27,6 +31,7 @@ MAX_TRAIN_CELLS = 25_000_000
 """Rows times columns of a training table that is refitted on."""
 SAMPLE_ROWS = 100_000
 SAMPLE_CELLS = 8_000_000
+DONOR_ROWS = 50_000
 
 BATCH_ROWS = 65_536
 BATCH_CELLS = 4_000_000
@@ -42,3 +47,8 @@ def batch_rows(width: int) -> int:
 
 def sample_rows(width: int) -> int:
     return min(SAMPLE_ROWS, SAMPLE_CELLS // max(width, 1))
+
+
+def cluster_sums(bytes_each: int) -> int:
+    """How many clusters keep sums of their own. More are joined at random into this many."""
+    return max(128, min(16_384, 16 * MB // bytes_each))

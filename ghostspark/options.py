@@ -12,7 +12,8 @@ from ghostspark.errors import GhostsparkError, quoted, suggestion
 
 METHODS = ("ghost", "permutation", "omission", "conditional")
 RANDOM_METHODS = ("permutation", "conditional")
-GHOSTS = ("linear", "ridge", "additive")
+GHOSTS = ("linear", "auto", "ridge", "additive")
+WEIGHT_KINDS = ("counts", "sampling")
 RESPONSES = ("auto", "probability", "margin")
 SCORERS = ("auto", "predict")
 
@@ -35,6 +36,8 @@ class Options:
     groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     categorical: tuple[str, ...] = ()
     weight: str | None = None
+    weight_kind: str | None = None
+    cluster: str | None = None
     by: str | None = None
     ids: tuple[str, ...] = ()
     drop_missing: bool = False
@@ -55,6 +58,10 @@ class Options:
     @property
     def needs_ghosts(self) -> bool:
         return "ghost" in self.method or "conditional" in self.method
+
+    @property
+    def uses_donors(self) -> bool:
+        return self.needs_ghosts and self.ghost == "auto"
 
     @property
     def needs_sample(self) -> bool:
@@ -97,7 +104,9 @@ def _check_choices(options: Options) -> None:
     _choose("scorer", options.scorer, SCORERS)
     if isinstance(options.ghost, type) or not all(hasattr(options.ghost, m) for m in ("fit", "get_params")):
         _choose("ghost", options.ghost, GHOSTS, " or a scikit-learn regressor")
-    for name in ("weight", "by"):
+    if options.weight_kind is not None:
+        _choose("weight_kind", options.weight_kind, WEIGHT_KINDS)
+    for name in ("weight", "by", "cluster"):
         if not isinstance(getattr(options, name), str | None):
             raise GhostsparkError(f"{name} takes the name of one column of the table.")
 
@@ -107,6 +116,8 @@ def _check_combinations(options: Options) -> None:
         raise GhostsparkError(
             "method='omission' refits the model: pass the training table as `train` and name its `target`."
         )
+    if options.weight_kind and not options.weight:
+        raise GhostsparkError("weight_kind says what the weights are. Name their column in `weight`.")
     if options.repeats > 1 and not options.draws_at_random:
         raise GhostsparkError(
             "repeats only applies to the random methods, 'permutation' and 'conditional'. Leave it out."

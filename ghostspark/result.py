@@ -32,6 +32,9 @@ class Result:
         scorer: "linear", "trees" or "network" (the exact shortcuts); else "predict" or "transform".
         scorer_reason: Why no shortcut was used; None when one was.
         warnings: Sentences to read before trusting the numbers.
+        doubts: For each variable that a warning puts in doubt, why: "poor ghost", "odd rows", "heavy tails".
+        odd_rows: The rows whose odd values distort the result, indexed by the column that holds the value.
+        treatment: For each variable that is not replaced as a plain number or category, how it is.
         columns: The table's columns behind each variable.
         counts: rows_read, rows_dropped, rows_scored and, with a target, rows_with_target.
         missing: Missing cells in each column that has any.
@@ -77,6 +80,9 @@ class Result:
     others: dict[str, Result] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
     provenance: dict[str, Any] = field(default_factory=dict)
+    doubts: dict[str, list[str]] = field(default_factory=dict)
+    odd_rows: pd.DataFrame | None = None
+    treatment: dict[str, str] = field(default_factory=dict)
 
     @cached_property
     def _eigen(self) -> tuple[np.ndarray, np.ndarray]:

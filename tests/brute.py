@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+GAP, GHOST = object(), object()
+
 
 def is_category(column):
     return not pd.api.types.is_numeric_dtype(column) or pd.api.types.is_bool_dtype(column)
@@ -42,19 +44,28 @@ def effects(predict, frame, groups=None, categorical=(), weights=None, features=
         replaced = frame.copy()
         for name in set(columns) - categorical:
             values, observed = frame[[name]].to_numpy(float), frame[name].notna().to_numpy()
-            replaced[name] = np.where(observed, ghost_of(values, others, observed, weights)[:, 0], np.nan)
-        if not (levelled := [name for name in columns if name in categorical]):
-            found[variable] = call(frame) - call(replaced)
-            continue
-        observed = frame[levelled].notna().all(axis=1).to_numpy()
-        mixture = np.where(observed[:, None], 0, call(replaced))
-        for level in frame.loc[observed, levelled].drop_duplicates().itertuples(index=False):
-            matches = (frame[levelled].astype(object) == list(level)).all(axis=1).to_numpy(float)[:, None]
-            at_level = replaced.copy()
-            for name, value in zip(levelled, level):
-                at_level.loc[observed, name] = value
-            mixture += observed[:, None] * ghost_of(matches, others, observed, weights) * call(at_level)
-        found[variable] = call(frame) - mixture
+            replaced[name] = ghost_of(values, others, observed, weights)[:, 0]
+        # A row's state is its levels, and which of the variable's cells are missing.
+        states = [
+            tuple(
+                GAP if pd.isna(value) else value if name in categorical else GHOST
+                for name, value in zip(columns, row)
+            )
+            for row in frame[columns].astype(object).itertuples(index=False)
+        ]
+        found[variable] = call(frame)
+        for state in dict.fromkeys(states):
+            in_state = replaced.copy()
+            for name, value in zip(columns, state):
+                if value is GAP:
+                    in_state[name] = frame[name].where(np.zeros(len(frame), bool))
+                elif value is not GHOST:
+                    in_state[name] = pd.Series([value] * len(frame)).astype(frame[name].dtype)
+            matches = np.array([[own == state] for own in states], float)
+            share = (
+                ghost_of(matches, others, np.ones(len(frame), bool), weights) if len(set(states)) > 1 else 1
+            )
+            found[variable] = found[variable] - share * call(in_state)
     return found
 
 

@@ -26,7 +26,7 @@ Frames = Iterator[pd.DataFrame]
 Dtype = np.dtype | ExtensionDtype
 Kind = Literal["number", "boolean", "text", "other"]
 ColumnTypes = Mapping[str, str | type]
-"""For each column: int, float, or the name of a column of the table whose type it takes."""
+"""For each column: int, float, bytes, or the name of a column of the table whose type it takes."""
 
 TABLE_CHANGED = (
     "Give ghostspark rows that stay put: read a fixed snapshot (such as a Delta version), or write the "

@@ -45,7 +45,8 @@ def _show(comparison: Comparison, threshold: float | None) -> None:
         ),
     }
     say(f"Change in relevance by {comparison.method} (* beyond sampling noise)")
-    print_table(list(shown.index), columns, len(comparison.table), None)
+    if len(shown):
+        print_table(list(shown.index), columns, len(comparison.table), None)
     if turn := comparison.rotation:
         say(
             f"Leading eigenspace, of dimension {turn.components}: turned by {turn.degrees:.1f} degrees; "

@@ -147,7 +147,7 @@ def _prepare(job: Job, spark: SparkSession | None) -> tuple[analysis.Prepared, l
 def _columns_to_read(model: Model, options: Options) -> tuple[list[str], list[str]]:
     """The columns that are needed, or none when any may be a feature; and those that may hold words."""
     grouped = [column for columns in options.groups.values() for column in columns]
-    labels = [name for name in (options.by, *options.ids) if name]
+    labels = [name for name in (options.by, options.cluster, *options.ids) if name]
     features = [*(model.inputs or ()), *options.features]
     wanted = [*features, *grouped, *options.categorical, *options.target, *labels, options.weight]
     text = {*model.categorical, *options.categorical, *(name for name in labels if name not in features)}

@@ -120,12 +120,12 @@ ANALYSIS = (
     Setting("target", names, "COLUMN", "what the model predicts; adds MSPE and what rests on it"),
     Setting("features", names, "A,B", "the columns to replace (default: the model's own)"),
     Setting("method", names, "A,B", "ghost (default), permutation, omission, conditional; one or several"),
-    Setting(
-        "ghost", text, "KIND", "linear (default), ridge, additive, or 'RandomForestRegressor(max_depth=8)'"
-    ),
+    Setting("ghost", text, "KIND", "linear (default), auto, ridge, additive, or a scikit-learn regressor"),
     Setting("groups", groups, "NAME=A,B", "columns to replace together; repeat for each group"),
     Setting("categorical", names, "A,B", "numeric columns to treat as levels"),
     Setting("weight", text, "COLUMN", "row weights"),
+    Setting("weight_kind", text, "KIND", "counts (default for integers), or sampling"),
+    Setting("cluster", text, "COLUMN", "rows that share this column are not independent"),
     Setting("by", text, "COLUMN", "also give the relevance for each value of this column"),
     Setting("ids", names, "A,B", "columns that identify a row, for --effects and the most moved rows"),
     Setting("drop_missing", switch, "", "drop the rows with a missing feature"),

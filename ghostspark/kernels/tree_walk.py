@@ -8,12 +8,12 @@ comparison to their length. So the inner loops have no branch to mispredict, and
 the one before it.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
 
+from ghostspark.kernels.compiling import compiled
 from ghostspark.kernels.nodes import CATEGORICAL, MISSING_GOES_RIGHT
 
 # numba types these when it compiles them, by rules that no stub describes.
@@ -39,14 +39,6 @@ _STRIDE = np.uint64(2 * BLOCK + 8)
 _part = numba.njit(  # type: ignore[call-overload]
     forceinline=True, error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True
 )
-
-
-def _compiled(function: Callable[..., None]) -> Callable[..., None]:
-    try:
-        return numba.njit(nogil=True, cache=True, error_model="numpy")(function)
-    except (RuntimeError, OSError):
-        # There is nowhere to keep the machine code, so each process compiles it once.
-        return numba.njit(nogil=True, error_model="numpy")(function)
 
 
 @_part
@@ -138,7 +130,7 @@ def _detour(
     return n_done
 
 
-@_compiled
+@compiled
 def walk(
     nodes: np.ndarray,
     values: np.ndarray,

@@ -60,6 +60,11 @@ class Model(ABC):
         self.category_sets: dict[str, Categories] = {}
         """The inputs that must have pandas' category dtype."""
         self.missing_markers: dict[str, float | None] = {}
+        """Whether an encoder knows a gap in text as None or as NaN."""
+        self.gap_values: dict[str, float] = {}
+        """For an input, a number that it takes to mean missing."""
+        self.whole_inputs: set[str] = set()
+        """The inputs for which it takes nothing but integers."""
         self.classes: list[Hashable] | None = None
         self.response = "auto"
         self.outputs: list[str] = []

@@ -7,6 +7,7 @@ from collections.abc import Hashable, Sequence
 
 from ghostspark.engines.base import Field
 from ghostspark.errors import quoted
+from ghostspark.models import registry
 from ghostspark.models.base import Categories, Model
 from ghostspark.models.description import Description, Input
 from ghostspark.models.sklearn.describing import describe_pipeline
@@ -28,6 +29,8 @@ class BoostedModel(Model):
         text = [name for name in inputs if fields[name].kind == "text"]
         self.category_sets = self._category_sets(inputs, recorded, text)
         self.categorical = set(recorded) | set(self.category_sets)
+        if (value := registry.library_of(self.native).gap_value(self.native)) is not None:
+            self.gap_values = dict.fromkeys(inputs, value)
         guessed = [
             n for n, known in self.category_sets.items() if known is None and fields[n].dtype != "category"
         ]

@@ -60,6 +60,10 @@ class Library(ABC):
         """The features that it treats as categories, by position."""
         return {}
 
+    def gap_value(self, estimator: Estimator) -> float | None:
+        """A number that it takes to mean missing, in any feature that is not a category."""
+        return None
+
     def limit_threads(self, estimator: Estimator, cores: int) -> None:
         if getattr(estimator, "n_jobs", None) is not None:
             estimator.n_jobs = cores

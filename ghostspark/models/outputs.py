@@ -33,8 +33,8 @@ def check_finite(predicted: np.ndarray) -> np.ndarray:
     if not np.isfinite(predicted).all():
         raise GhostsparkError(
             "The model predicts NaN or infinity for some rows, as they are or with a variable replaced. "
-            "A ghost can be fractional or outside a column's range: make the model accept that, list a "
-            "column of codes in `categorical`, or pass a forest as the `ghost`, which stays within the range."
+            "A linear ghost can be fractional or outside a column's range: use ghost='auto', which gives "
+            "the model only values that occur, or list a column of codes in `categorical`."
         )
     return predicted
 

@@ -22,6 +22,20 @@ class Perturbation:
     """The inputs of each variable that takes part, by the variable's number."""
     shares: dict[int, np.ndarray] = field(default_factory=dict)
     """For a variable that is a mixture over several perturbations, this one's weight in each row."""
+    residuals: np.ndarray | None = None
+    """From a method with point ghosts, in the first: each number less its ghost."""
+
+
+@dataclass(frozen=True)
+class Effects:
+    """A batch's part of A."""
+
+    values: np.ndarray
+    """(variable, output, row)"""
+    extremes: tuple[np.ndarray, np.ndarray] | None = None
+    """If asked for, and some are mixtures: the least and the greatest of the effects that each mixes."""
+    residuals: np.ndarray | None = None
+    """As in `Perturbation`."""
 
 
 class BatchScorer(ABC):
@@ -49,12 +63,14 @@ class Method(ABC):
     thread_safe = True
 
     @abstractmethod
-    def effects(self, scorer: BatchScorer, repeat: int) -> np.ndarray:
-        """The batch's part of A, as (variable, output, row)."""
+    def effects(self, scorer: BatchScorer, repeat: int, with_extremes: bool) -> Effects: ...
 
 
 class Replacement(Method):
     """A method that puts other values in a variable's place: every one but omission."""
+
+    copies = 0
+    """How many perturbed copies of a row it makes, beyond one for each variable."""
 
     def __init__(self, layout: Layout, blocks: list[np.ndarray]) -> None:
         self.layout = layout
@@ -65,22 +81,29 @@ class Replacement(Method):
     def perturbations(self, rows: Rows, repeat: int) -> Iterator[Perturbation]:
         """The first holds every variable. Each is only good until the next one is asked for."""
 
-    def effects(self, scorer: BatchScorer, repeat: int) -> np.ndarray:
-        total = np.empty(0)
+    def effects(self, scorer: BatchScorer, repeat: int, with_extremes: bool) -> Effects:
+        total, extremes, residuals = np.empty(0), None, None
         for perturbation in self.perturbations(scorer.rows, repeat):
             effects = scorer.score(perturbation)
+            if with_extremes and perturbation.shares and not total.size:
+                extremes = np.zeros_like(effects), np.zeros_like(effects)
             for place, variable in enumerate(perturbation.blocks):
-                if variable in perturbation.shares:
-                    effects[place] *= perturbation.shares[variable]
+                share = perturbation.shares.get(variable)
+                if extremes:
+                    mixed_in = effects[place] if share is None else effects[place] * (share != 0)
+                    np.minimum(extremes[0][variable], mixed_in, out=extremes[0][variable])
+                    np.maximum(extremes[1][variable], mixed_in, out=extremes[1][variable])
+                if share is not None:
+                    effects[place] *= share
             if total.size:
                 total[list(perturbation.blocks)] += effects
             else:
-                total = effects
-        return total
+                total, residuals = effects, perturbation.residuals
+        return Effects(total, extremes, residuals)
 
     def as_the_model_takes(self, z: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """A missing cell stays missing, and a float32 column holds float32 values whatever scores it."""
-        with_gaps = np.flatnonzero(np.isnan(x.sum(axis=1)))
-        z[with_gaps] = np.where(np.isnan(x[with_gaps]), np.nan, z[with_gaps])
+        """Some gaps must stay as they are, and a float32 column holds float32 values whatever scores it."""
+        if len(staying := self.layout.staying_gaps):
+            z[staying] = np.where(np.isnan(x[staying] + z[staying]), x[staying], z[staying])
         z[self.layout.singles] = z[self.layout.singles].astype(np.float32)
         return z

@@ -16,7 +16,7 @@ from ghostspark.table.rows import Rows
 
 
 class Conditional(Replacement):
-    """A number becomes its ghost plus a donor row's residual; a category, a level drawn by its ghost."""
+    """A number becomes its ghost plus a donor row's residual; a state is drawn by its ghost."""
 
     needs_keys = True
 
@@ -25,29 +25,30 @@ class Conditional(Replacement):
         self.ghosts, self.repeats, self.width = ghosts, repeats, ghosts.design.width
         self.thread_safe = not ghosts.is_learned
         residuals = sample.x - ghosts.put_numbers(ghosts.predict(sample), sample.x)
-        self._donors = Donors(residuals, sample.weight, "conditional")
+        self._donors = Donors(residuals, sample.weight, "conditional", np.isnan(residuals).any(axis=1))
         self._numbers = [np.intersect1d(block, ghosts.numbers) for block in self.blocks]
 
     def perturbations(self, rows: Rows, repeat: int) -> Iterator[Perturbation]:
         predicted = self.ghosts.predict(rows)
+        residuals = self.ghosts.residuals(predicted, rows.x)
         z = self.ghosts.put_numbers(predicted, rows.x)
         for columns in filter(len, self._numbers):
             z[columns] += np.nan_to_num(self._donors.draw(columns, rows.keys, repeat))
         for target in self.ghosts.targets:
             if target.factor and len(target.factor.bucket):
-                levels = _draw_levels(
-                    target.factor, bucket_chances(predicted[target.span]), rows.keys, repeat
-                )
-                observed = target.observed(rows.x)
-                z[np.ix_(np.array(target.columns), observed)] = levels[:, observed]
-        yield Perturbation(self.as_the_model_takes(z, rows.x), dict(enumerate(self.blocks)))
+                chances = bucket_chances(predicted[target.span])
+                target.factor.put(z, _draw_levels(target.factor, chances, rows.keys, repeat), z)
+        yield Perturbation(
+            self.as_the_model_takes(z, rows.x), dict(enumerate(self.blocks)), residuals=residuals
+        )
 
 
 def _draw_levels(factor: Factor, chances: np.ndarray, keys: np.ndarray, repeat: int) -> np.ndarray:
     # The labels seed the draws, so changing one changes results.
     buckets = (np.cumsum(chances, axis=0)[:-1] <= uniform(keys, "slot", factor.columns, repeat)).sum(axis=0)
-    levels = np.unique(factor.bucket, return_index=True)[1][buckets]
+    levels = np.searchsorted(np.unique(factor.bucket), buckets)
+    levels = np.unique(factor.bucket, return_index=True)[1][levels]
     if len(rare := factor.rare):
         among_rare = rare[pick(uniform(keys, "rare", factor.columns, repeat), factor.weights[rare])]
-        levels = np.where(buckets == factor.n_buckets - 1, among_rare, levels)
-    return factor.levels[:, levels]
+        levels = np.where(buckets == factor.bucket[rare[0]], among_rare, levels)
+    return levels

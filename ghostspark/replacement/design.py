@@ -10,6 +10,8 @@ import numpy as np
 
 from ghostspark import limits
 from ghostspark.replacement.factors import Factor
+from ghostspark.stats.codes import look_up
+from ghostspark.stats.levels import LevelSums
 from ghostspark.stats.merging import merge_all, merge_fields
 from ghostspark.stats.moments import Moments
 from ghostspark.stats.splines import Curves
@@ -17,12 +19,26 @@ from ghostspark.table.rows import Rows
 
 
 @dataclass(frozen=True)
-class Gram:
-    """The moments of a design's terms."""
+class TermSums:
+    """What the regressions need of a design's terms over some rows."""
 
-    total: Moments | None
-    with_gaps: dict[tuple[int, ...], Moments | None] = field(default_factory=dict)
-    """For some inputs, the moments of the rows in which one of them is missing."""
+    moments: Moments
+    by_level: dict[int, LevelSums] = field(default_factory=dict)
+    """For each category in `Design.slots`."""
+
+    merge = merge_fields
+
+    def without(self, part: TermSums) -> TermSums | None:
+        if (moments := self.moments.without(part.moments)) is None:
+            return None
+        return TermSums(moments, {j: sums.without(part.by_level[j]) for j, sums in self.by_level.items()})
+
+
+@dataclass(frozen=True)
+class Gram:
+    total: TermSums | None
+    with_gaps: dict[tuple[int, ...], TermSums | None] = field(default_factory=dict)
+    """For some inputs, the sums over the rows in which one of them is missing."""
 
     merge = merge_fields
 
@@ -41,6 +57,10 @@ class Design:
     flagged: list[int]
     curves: dict[int, Curves] = field(default_factory=dict)
     joint: list[Factor] = field(default_factory=list)
+    gap_states: frozenset[int] = frozenset()
+    """The flagged inputs whose being missing is also predicted."""
+    slots: dict[int, np.ndarray] = field(default_factory=dict)
+    """For a category whose rare levels share an indicator: where each level, then a gap, is summed."""
 
     @cached_property
     def owner(self) -> np.ndarray:
@@ -71,16 +91,29 @@ class Design:
         return not (self.factors or self.flagged or self.curves)
 
     @cached_property
-    def placed(self) -> dict[tuple[int, ...], tuple[Factor | None, np.ndarray]]:
-        """For each number, category and joint category: its factor if it has one, and its terms."""
-        placed: dict[tuple[int, ...], tuple[Factor | None, np.ndarray]] = {
-            (int(j),): (None, np.array([term])) for term, j in enumerate(self.numbers)
-        }
+    def number_term(self) -> dict[int, int]:
+        return {int(j): term for term, j in enumerate(self.numbers)}
+
+    @cached_property
+    def states(self) -> dict[tuple[int, ...], tuple[Factor, np.ndarray]]:
+        """For each column or group that has states: their factor, and the terms that indicate them."""
+        placed = {}
         for start, factors in ((len(self.numbers), self.factors), (self.n_predictors, self.joint)):
             for factor in factors:
                 placed[factor.columns] = (factor, start + np.arange(factor.n_buckets - 1))
                 start += factor.n_buckets - 1
+        for flag, j in enumerate(self.flagged, self.n_values):
+            if j in self.gap_states and j in self.number_term:
+                placed[(j,)] = (Factor.of_presence(j), np.array([flag]))
+            elif j in self.gap_states:
+                factor, terms = placed[(j,)]
+                placed[(j,)] = (factor.with_gap(), np.append(terms, flag))
         return placed
+
+    @cached_property
+    def origin(self) -> np.ndarray:
+        """A point near the terms' means, about which the sums by level are taken."""
+        return np.concatenate([self.fill, np.zeros(self.width - len(self.fill))])
 
     def matrix(self, x: np.ndarray) -> np.ndarray:
         """(term, row). It may be `x` itself."""
@@ -89,7 +122,7 @@ class Design:
             return numbers
         if self.flagged:
             numbers = np.where(np.isnan(numbers), self.fill[:, None], numbers)
-        curved = (curves(numbers[self.placed[(j,)][1][0]]) for j, curves in self.curves.items())
+        curved = (curves(numbers[self.number_term[j]]) for j, curves in self.curves.items())
         return np.vstack(
             [
                 numbers,
@@ -102,12 +135,20 @@ class Design:
 
     def gram(self, rows: Rows, gaps: Iterable[tuple[int, ...]]) -> Gram:
         terms = self.matrix(rows.x)
-        with_gaps = {}
-        for columns in gaps:
-            missing = np.isnan(rows.x[list(columns)]).any(axis=0)
-            weight = None if rows.weight is None else rows.weight[missing]
-            with_gaps[columns] = Moments.of(terms[:, missing], weight)
-        return Gram(Moments.of(terms, rows.weight), with_gaps)
+
+        def sums(chosen: slice | np.ndarray) -> TermSums | None:
+            part, weight = terms[:, chosen], None if rows.weight is None else rows.weight[chosen]
+            if (moments := Moments.of(part, weight)) is None:
+                return None
+            by_row = np.subtract(part.T, self.origin, order="C") if self.slots else part
+            by_level = {
+                j: LevelSums.of(by_row, weight, look_up(slots, rows.x[j, chosen]), slots.max() + 1)
+                for j, slots in self.slots.items()
+            }
+            return TermSums(moments, by_level)
+
+        with_gaps = {columns: sums(np.isnan(rows.x[list(columns)]).any(axis=0)) for columns in gaps}
+        return Gram(sums(slice(None)), with_gaps)
 
     def gram_in_parts(self, rows: Rows) -> Gram:
         """For rows on the driver, which may be too many to expand at once."""

@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ghostspark.errors import GhostsparkError, quoted
 from ghostspark.options import Regressor
-from ghostspark.replacement.ghosts import Ghosts
-from ghostspark.replacement.gram import measure_gram, plan_design
+from ghostspark.replacement.auto.fitting import DonorFitter
+from ghostspark.replacement.auto.ghosts import DonorGhosts
+from ghostspark.replacement.ghosts import Ghosts, LinearGhosts
+from ghostspark.replacement.gram import measure_gram, plan_design, with_level_slots
 from ghostspark.replacement.learned import learn_ghosts
 from ghostspark.replacement.linear import LinearSolver
 from ghostspark.replacement.redundancy import Dependence
+from ghostspark.stats.moments import Moments
+from ghostspark.table.layout import Layout
 from ghostspark.table.surveyed import SurveyedTable
 
 
@@ -21,55 +28,107 @@ class GhostDiagnostics:
     """What the fit shows of the variables. Arrays have an entry for each."""
 
     r_squared: np.ndarray
+    misfit: np.ndarray
+    """By what share a relevance may be too high, because its ghost was learned from a sample."""
+    donor_share: float
+    """Of the table's rows, how many the donors were drawn from; 1 without donors."""
     degrees_of_freedom: np.ndarray
     partial_correlations: np.ndarray | None
     near_copies: list[np.ndarray]
     """Sets of variables that all but determine each other."""
     pooled: dict[str, dict[str, float]]
     """As in `Result.pooled`."""
+    by_levels: dict[str, str]
+    """For a variable, the pooled category whose every level has an intercept in its linear ghost."""
+    linear: LinearGhosts
+    moments: Moments
+    """Of the linear ghosts' terms."""
+    ghosts: Ghosts | None
+    """Those that are scored, unless donors are."""
 
 
 @dataclass(frozen=True)
 class FittedGhosts:
-    ghosts: Ghosts
-    of_near_copies: Ghosts | None
+    ghosts: Ghosts | DonorGhosts
+    of_near_copies: Ghosts | DonorGhosts | None
     """With each set of near-copies as one variable."""
     diagnostics: GhostDiagnostics
     warnings: tuple[str, ...]
 
 
-def fit_ghosts(table: SurveyedTable, kind: str | Regressor, seed: int) -> FittedGhosts:
-    layout = table.layout
-    design = plan_design(table, with_curves=kind == "additive")
-    gram, warnings = measure_gram(table, design)
-    solver = LinearSolver(table, design, gram, kind if isinstance(kind, str) else "linear")
+def fit_ghosts(table: SurveyedTable, kind: str | Regressor, seed: int, for_test: bool) -> FittedGhosts:
+    """`for_test`: whether the conditional method will draw from them."""
+    layout, names = table.layout, list(table.layout.variables)
+    design, warnings = with_level_slots(plan_design(table, with_curves=kind == "additive"), table)
+    gram, notes = measure_gram(table, design)
+    solver = LinearSolver(table, design, gram, kind if kind in ("ridge", "additive") else "linear")
     _check_solvable(solver, kind)
+    # Every kind starts from these. They alone see every row, so they say what is determined exactly.
+    linear, overfitted = solver.for_variables()
 
-    ghosts: Ghosts
-    ghosts, overfitted = solver.for_variables()
-    if not isinstance(kind, str):
-        ghosts = learn_ghosts(kind, ghosts, table.sample.rows, table.source, seed)
+    ghosts: Ghosts | DonorGhosts = linear
+    fit_sets: Callable[[list[np.ndarray]], Ghosts | DonorGhosts] = solver.for_sets
+    if kind == "auto":
+        fitter = DonorFitter.of(table, design, seed)
+        ghosts, fit_sets = (
+            fitter.fit(layout.blocks, _determined(linear), for_test),
+            partial(fitter.fit, exact=set()),
+        )
+        notes = []
+    elif not isinstance(kind, str):
+        ghosts = learn_ghosts(kind, linear, table.sample.rows, table.source, seed)
     elif overfitted:
-        warnings.append(
+        notes.append(
             f"The ghosts of {quoted(overfitted, 5)} have few rows for their number of terms. "
             "They follow the variable's own noise, so its relevance is understated. Use more rows."
         )
 
     dependence = Dependence(layout, design, solver.moments, solver.linear, solver.saturated)
-    r_squared = ghosts.r_squared(len(layout.variables))
+    r_squared = ghosts.r_squared(len(names))
     near_copies = dependence.near_copies(r_squared)
     return FittedGhosts(
         ghosts=ghosts,
-        of_near_copies=solver.for_sets(layout.blocks_of(near_copies)) if near_copies else None,
+        of_near_copies=fit_sets(layout.blocks_of(near_copies)) if near_copies else None,
         diagnostics=GhostDiagnostics(
             r_squared=r_squared,
+            misfit=ghosts.disagreement(len(names))
+            if isinstance(ghosts, DonorGhosts)
+            else np.zeros(len(names)),
+            donor_share=ghosts.sample.membership.share if isinstance(ghosts, DonorGhosts) else 1.0,
             degrees_of_freedom=dependence.degrees_of_freedom(),
             partial_correlations=dependence.partial_correlations(),
             near_copies=near_copies,
-            pooled=_pooled(ghosts, list(layout.variables)),
+            pooled={} if kind == "auto" else _pooled(linear, names),
+            by_levels={
+                names[linear.targets[place].variable]: layout.columns[offsets.category].name
+                for place, offsets in linear.offsets.items()
+            },
+            linear=linear,
+            moments=solver.moments,
+            ghosts=ghosts if isinstance(ghosts, Ghosts) else None,
         ),
-        warnings=(*warnings, *dependence.warnings()),
+        warnings=(*warnings, *notes, *dependence.warnings(), *_determined_by_levels(linear, layout)),
     )
+
+
+def _determined(linear: Ghosts) -> set[int]:
+    """The variables of which the others leave nothing."""
+    is_open = [
+        t for t in linear.targets if linear.unexplained[t.span].any() or (t.factor and len(t.factor.rare))
+    ]
+    return {target.variable for target in linear.targets} - {target.variable for target in is_open}
+
+
+def _determined_by_levels(linear: LinearGhosts, layout: Layout) -> list[str]:
+    names, exact, found = list(layout.variables), _determined(linear), defaultdict[str, dict[str, None]](dict)
+    for place, offsets in linear.offsets.items():
+        if (variable := linear.targets[place].variable) in exact:
+            found[layout.columns[offsets.category].name][names[variable]] = None
+    return [
+        f"The level of {category!r} determines {quoted(variables)}, whose relevance is therefore 0 however "
+        "much the model uses it. Pass them in `groups` to measure them together."
+        for category, variables in found.items()
+    ]
 
 
 def _check_solvable(solver: LinearSolver, kind: str | Regressor) -> None:
@@ -90,8 +149,8 @@ def _check_solvable(solver: LinearSolver, kind: str | Regressor) -> None:
 def _pooled(ghosts: Ghosts, names: list[str]) -> dict[str, dict[str, float]]:
     return {
         names[target.variable]: {
-            "levels": len(factor.bucket),
-            "kept": len(factor.bucket) - len(factor.rare),
+            "levels": (levels := int(np.count_nonzero(factor.weights))),
+            "kept": levels - len(factor.rare),
             "pooled_share": float(factor.weights[factor.rare].sum() / factor.weights.sum()),
         }
         for target in ghosts.targets

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from ghostspark.replacement.design import Design
 from ghostspark.replacement.factors import Factor, factor_columns
+from ghostspark.stats.codes import look_up
 from ghostspark.table.layout import Layout
 from ghostspark.table.rows import Rows
 
@@ -28,30 +29,35 @@ class Target:
     """Its place in the predictions."""
     excluded: np.ndarray
     """The predictors that come from its own variable."""
+    needs: tuple[int, ...]
+    """The inputs that some rows lack, and that a row must have for the regression to count it."""
 
     def observed(self, x: np.ndarray) -> np.ndarray:
-        return ~np.isnan(x[list(self.columns)]).any(axis=0)
+        return ~np.isnan(x[list(self.needs)]).any(axis=0)
 
 
 def find_targets(blocks: list[np.ndarray], design: Design, layout: Layout) -> list[Target]:
     """The numbers first, then the factors."""
-    wanted: list[tuple[int, tuple[int, ...]]]
-    wanted = [(v, (int(j),)) for v, block in enumerate(blocks) for j in block if layout.columns[j].is_number]
-    wanted += [(v, columns) for v, block in enumerate(blocks) if (columns := factor_columns(block, layout))]
+    wanted: list[tuple[int, tuple[int, ...], Factor | None, np.ndarray]] = [
+        (v, (j,), None, np.array([design.number_term[j]]))
+        for v, block in enumerate(blocks)
+        for j in block.tolist()
+        if j in design.number_term
+    ]
+    wanted += [
+        (v, columns, *design.states[columns])
+        for v, block in enumerate(blocks)
+        if (columns := factor_columns(block, layout))
+    ]
     own = [np.flatnonzero(np.isin(design.owner, block)) for block in blocks]
     targets, start = [], 0
-    for variable, columns in wanted:
-        factor, terms = design.placed[columns]
-        targets.append(
-            Target(variable, columns, factor, terms, slice(start, start + len(terms)), own[variable])
-        )
+    for variable, columns, factor, terms in wanted:
+        lacking = (j for j in columns if layout.columns[j].has_gaps)
+        needs = tuple(j for j in lacking if factor is None or layout.columns[j].gaps_stay)
+        span = slice(start, start + len(terms))
+        targets.append(Target(variable, columns, factor, terms, span, own[variable], needs))
         start += len(terms)
     return targets
-
-
-def columns_with_gaps(targets: list[Target], layout: Layout) -> list[tuple[int, ...]]:
-    """Of each target that some rows lack, and whose regression so has rows of its own."""
-    return [t.columns for t in targets if any(layout.columns[j].has_gaps for j in t.columns)]
 
 
 @dataclass(eq=False)
@@ -74,27 +80,49 @@ class Ghosts(ABC):
 
     def predict(self, rows: Rows) -> np.ndarray:
         terms = self.design.matrix(rows.x)
-        predicted = self._predict(terms[: self.design.n_predictors], rows.keys)
-        exact = np.flatnonzero(self.unexplained == 0)
-        predicted[exact] = terms[self.terms[exact]]
+        predicted = self._predict(terms[: self.design.n_predictors], rows)
+        for target in self._exact:
+            is_exact = (self.unexplained[target.span] == 0)[:, None] & target.observed(rows.x)
+            np.copyto(predicted[target.span], terms[target.terms], where=is_exact)
         return predicted
 
+    @cached_property
+    def _exact(self) -> list[Target]:
+        return [target for target in self.targets if not self.unexplained[target.span].all()]
+
     @abstractmethod
-    def _predict(self, predictors: np.ndarray, keys: np.ndarray) -> np.ndarray: ...
+    def _predict(self, predictors: np.ndarray, rows: Rows) -> np.ndarray: ...
 
     def put_numbers(self, predicted: np.ndarray, x: np.ndarray) -> np.ndarray:
         """`x` with the ghost of each number in its place."""
-        if np.array_equal(self.numbers, np.arange(len(x))):
-            return predicted
+        if self._replaces_all(x):
+            return predicted[: len(x)]
         z = x.copy()
         z[self.numbers] = predicted[: len(self.numbers)]
         return z
 
+    def residuals(self, predicted: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Each of `numbers` less its ghost; NaN in a gap."""
+        return (x if self._replaces_all(x) else x[self.numbers]) - predicted[: len(self.numbers)]
+
+    def _replaces_all(self, x: np.ndarray) -> bool:
+        return np.array_equal(self.numbers, np.arange(len(x)))
+
     def r_squared(self, n_variables: int) -> np.ndarray:
-        """For a group or a category, the mean over its terms."""
+        """For a group or a category, the mean over its terms. A column's missing flag is not among them."""
         variables = np.concatenate([np.full(len(target.terms), target.variable) for target in self.targets])
-        terms = np.maximum(np.bincount(variables, minlength=n_variables), 1)
-        return 1 - np.bincount(variables, self.unexplained, n_variables) / terms
+        counts = (self.terms < self.design.n_values) | (self.terms >= self.design.n_linear)
+        terms = np.maximum(np.bincount(variables, counts, n_variables), 1)
+        return 1 - np.bincount(variables, self.unexplained * counts, n_variables) / terms
+
+
+@dataclass(frozen=True)
+class LevelOffsets:
+    """An intercept for every level of a pooled category, in the ghost of one target."""
+
+    category: int
+    values: np.ndarray
+    """(term, slot)"""
 
 
 @dataclass(eq=False)
@@ -102,10 +130,15 @@ class LinearGhosts(Ghosts):
     centre: np.ndarray
     coefficients: np.ndarray
     intercept: np.ndarray
+    offsets: dict[int, LevelOffsets] = field(default_factory=dict)
+    """By the target's position."""
 
-    def _predict(self, predictors: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    def _predict(self, predictors: np.ndarray, rows: Rows) -> np.ndarray:
         predicted = self.coefficients @ (predictors - self.centre[:, None])
         predicted += self.intercept[:, None]
+        for place, offsets in self.offsets.items():
+            slots = look_up(self.design.slots[offsets.category], rows.x[offsets.category])
+            predicted[self.targets[place].span] += offsets.values[:, slots]
         return predicted
 
 

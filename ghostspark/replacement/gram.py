@@ -8,10 +8,11 @@ from functools import partial
 import numpy as np
 
 from ghostspark import limits
-from ghostspark.errors import GhostsparkError
-from ghostspark.replacement.design import Design, Gram
+from ghostspark.errors import GhostsparkError, quoted
+from ghostspark.replacement.design import Design, Gram, TermSums
 from ghostspark.replacement.factors import Factor, factor_columns
-from ghostspark.replacement.ghosts import columns_with_gaps, find_targets
+from ghostspark.replacement.ghosts import find_targets
+from ghostspark.stats.moments import Moments
 from ghostspark.stats.splines import MAX_KNOTS, Curves
 from ghostspark.table.surveyed import SurveyedTable
 
@@ -23,18 +24,19 @@ def plan_design(table: SurveyedTable, with_curves: bool) -> Design:
     layout, survey = table.layout, table.survey
 
     def factor(columns: tuple[int, ...]) -> Factor:
-        return Factor.surveyed(columns, layout, survey) or Factor.sampled(columns, table.sample.rows)
+        return Factor.surveyed(columns, layout, survey) or Factor.sampled(columns, layout, table.sample.rows)
 
     features = np.concatenate(layout.blocks).tolist()
-    numbers = np.array([j for j in features if layout.columns[j].is_number], int)
+    numbers = np.array([j for j in features if not layout.columns[j].is_discrete], int)
     weight = survey.observed_weight[numbers]
     grouped = [columns for block in layout.blocks if len(columns := factor_columns(block, layout)) > 1]
     design = Design(
         numbers=numbers,
         fill=survey.total[numbers] / np.where(weight > 0, weight, 1),
-        factors=[factor((j,)) for j in features if not layout.columns[j].is_number],
+        factors=[factor((j,)) for j in features if layout.columns[j].is_discrete],
         flagged=[j for j in features if survey.missing[j]],
         joint=[factor(columns) for columns in grouped],
+        gap_states=frozenset(j for j in features if layout.columns[j].gap_is_state),
     )
     if with_curves:
         knots = int(np.clip(2 + _SPLINE_TERMS // max(len(numbers), 1), 3, MAX_KNOTS))
@@ -48,13 +50,37 @@ def plan_design(table: SurveyedTable, with_curves: bool) -> Design:
     return design
 
 
+def with_level_slots(design: Design, table: SurveyedTable) -> tuple[Design, list[str]]:
+    """Gives each level of the pooled categories a slot of its own, as far as the budgets go."""
+    pooled = [factor for factor in design.factors if len(factor.rare)]
+    if not pooled:
+        return design, []
+    pooled.sort(key=lambda factor: -round(factor.weights[factor.rare].sum() / factor.weights.sum(), 9))
+    affordable = limits.MAX_GAP_WORK // ((len(design.flagged) + 1) * design.width**3)
+    room = limits.MAX_LEVEL_BYTES // (8 * design.width)
+    slots, cut = {}, pooled[affordable:]
+    for done, factor in enumerate(chosen := sorted(pooled[:affordable], key=lambda f: len(f.bucket))):
+        count = min(len(factor.bucket), room // (len(chosen) - done))
+        rank = np.argsort(np.argsort(-factor.weights, kind="stable"))
+        slots[factor.columns[0]] = np.append(np.minimum(rank, count), count + 1)
+        room -= count
+        cut += [factor] * (count < len(factor.bucket))
+    note = (
+        f"There are too many levels in {quoted(table.layout.columns[f.columns[0]].name for f in cut)} for "
+        "all of them to predict the other variables. A variable that follows the rarest gets too much "
+        "relevance. Analyse fewer `features`."
+    )
+    return replace(design, slots=slots), [note] if cut else []
+
+
 def measure_gram(table: SurveyedTable, design: Design) -> tuple[Gram, list[str]]:
     """The moments of the design over the whole table, and warnings."""
-    layout, survey, warnings = table.layout, table.survey, []
-    if design.is_plain and survey.moments and survey.moments.rows == survey.rows:
-        return Gram(survey.moments), []
-    gaps = columns_with_gaps(find_targets(layout.blocks, design, layout), layout)
-    size = 8 * design.width**2
+    layout, warnings = table.layout, []
+    if moments := _from_pass_1(table, design):
+        return Gram(TermSums(moments)), []
+    targets = find_targets(layout.blocks, design, layout)
+    gaps = list(dict.fromkeys(target.needs for target in targets if target.needs))
+    size = 8 * design.width * (design.width + sum(int(slots.max()) for slots in design.slots.values()))
     if gaps and (len(gaps) + 1) * size > limits.MAX_GRAM_BYTES:
         warnings, gaps = _sample_instead(table, len(gaps), design.width), []
     gram = table.fold(
@@ -65,6 +91,22 @@ def measure_gram(table: SurveyedTable, design: Design) -> tuple[Gram, list[str]]
     )
     assert gram is not None
     return gram, warnings
+
+
+def _from_pass_1(table: SurveyedTable, design: Design) -> Moments | None:
+    """Pass 1 has the moments of complete numbers, and a two-valued one's indicator is that, rescaled."""
+    moments = table.survey.moments
+    if not moments or moments.rows != table.survey.rows or design.curves or design.joint:
+        return None
+    if design.is_plain:
+        return moments
+    place = {j: k for k, j in enumerate(np.concatenate(table.layout.blocks).tolist())}
+    ends = [(0.0, 1.0)] * len(design.numbers) + [tuple(factor.levels[0]) for factor in design.factors]
+    low, high = np.array(ends).T
+    moments, span = moments.select(np.array([place[j] for j in design.owner.tolist()])), high - low
+    return replace(
+        moments, mean=(moments.mean - low) / span, comoment=moments.comoment / span / span[:, None]
+    )
 
 
 def _sample_instead(table: SurveyedTable, n_gaps: int, width: int) -> list[str]:

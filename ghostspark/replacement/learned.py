@@ -34,17 +34,17 @@ class LearnedGhosts(Ghosts):
     models: list[list[Estimator | float]]
     """By half and predicted term: a regressor, or a constant where there was nothing to learn from."""
 
-    def _predict(self, predictors: np.ndarray, keys: np.ndarray) -> np.ndarray:
-        predicted = np.empty((len(self.terms), len(keys)))
+    def _predict(self, predictors: np.ndarray, rows: Rows) -> np.ndarray:
+        predicted = np.empty((len(self.terms), len(rows)))
         for half, models in enumerate(self.models):
-            if not len(rows := np.flatnonzero(half_of(keys) != half)):
+            if not len(unseen := np.flatnonzero(half_of(rows.keys) != half)):
                 continue
-            part = predictors[:, rows]
+            part = predictors[:, unseen]
             for target in self.targets:
                 others = np.delete(part, target.excluded, axis=0).T
                 for term in range(target.span.start, target.span.stop):
                     model = models[term]
-                    predicted[term, rows] = (
+                    predicted[term, unseen] = (
                         model if isinstance(model, float) else np.ravel(model.predict(others))
                     )
         return predicted
@@ -59,7 +59,7 @@ def learn_ghosts(
     sample = sample.take(slice(MAX_ROWS))
     design, targets, n_terms = linear.design, linear.targets, len(linear.terms)
     work = [
-        (half, target, term if linear.unexplained[target.span][i] else None)
+        (half, target, term if linear.unexplained[target.span][i] or target.needs else None)
         for half in (0, 1)
         for target in targets
         for i, term in enumerate(target.terms)
@@ -80,7 +80,7 @@ def learn_ghosts(
                 errors[target.span] ** 2 @ weight,
                 spread,
                 out=ghosts.unexplained[target.span],
-                where=spread > 0,
+                where=(spread > 0) & (linear.unexplained[target.span] > 0),
             )
     return ghosts
 

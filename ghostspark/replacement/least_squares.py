@@ -11,7 +11,7 @@ import pandas as pd
 from ghostspark.engines.base import Frames
 from ghostspark.errors import GhostsparkError
 from ghostspark.models.base import LeastSquaresFit
-from ghostspark.replacement.base import BatchScorer, Method
+from ghostspark.replacement.base import BatchScorer, Effects, Method
 from ghostspark.replacement.training import Training, usable_rows
 from ghostspark.stats.merging import merge_all
 from ghostspark.stats.moments import Moments
@@ -29,13 +29,13 @@ class LinearOmission(Method):
         self.layout, self.n_variables, self._coefficients = layout, len(coefficients), coefficients
         self._centre, self._intercept = np.split(means, [len(layout.columns)])
 
-    def effects(self, scorer: BatchScorer, repeat: int) -> np.ndarray:
+    def effects(self, scorer: BatchScorer, repeat: int, with_extremes: bool) -> Effects:
         rows = scorer.rows
         centred = self.layout.frame(rows.x, rows.extra).to_numpy(float).T - self._centre[:, None]
         refitted = (self._coefficients.reshape(-1, len(centred)) @ centred).reshape(
             self.n_variables, -1, len(rows)
         )
-        return scorer.predicted - self._intercept[:, None] - refitted
+        return Effects(scorer.predicted - self._intercept[:, None] - refitted)
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,18 @@ from functools import cached_property
 
 import numpy as np
 
-from ghostspark.replacement.design import Design, Gram
+from ghostspark.replacement.design import Design, Gram, TermSums
 from ghostspark.replacement.factors import Factor, factor_columns
-from ghostspark.replacement.ghosts import LinearGhosts, columns_with_gaps, find_targets
+from ghostspark.replacement.ghosts import LevelOffsets, LinearGhosts, Target, find_targets
 from ghostspark.stats.moments import Moments
-from ghostspark.stats.regression import Regressions
+from ghostspark.stats.regression import Fit, Regressions
 from ghostspark.table.surveyed import SurveyedTable
 
 # A ghost with more degrees of freedom than this share of its rows follows its own variable's noise.
 _OVERFIT = 0.25
+# A level with one row fits that row exactly. So an intercept for each level is tried only if this many
+# rows share a level with another, and such levels hold this share of what it would explain.
+_SPARE_ROWS, _REPLICATED = 30, 0.1
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class LinearSolver:
     @property
     def moments(self) -> Moments:
         assert self.gram.total is not None
-        return self.gram.total
+        return self.gram.total.moments
 
     @cached_property
     def linear(self) -> Regressions:
@@ -47,22 +50,27 @@ class LinearSolver:
     def for_sets(self, blocks: list[np.ndarray]) -> LinearGhosts:
         """For sets that were found after the pass, whose joint levels only the sample can tell."""
         joint = [columns for block in blocks if len(columns := factor_columns(block, self.table.layout)) > 1]
-        if all(columns in self.design.placed for columns in joint):
+        if all(columns in self.design.states for columns in joint):
             return self._fit(blocks, self.design, self.gram)[0]
         sample = self.table.sample.rows
-        design = replace(self.design, joint=[Factor.sampled(columns, sample) for columns in joint])
+        design = replace(
+            self.design, joint=[Factor.sampled(columns, self.table.layout, sample) for columns in joint]
+        )
         return self._fit(blocks, design, design.gram_in_parts(sample))[0]
 
-    def _observed(self, columns: tuple[int, ...], design: Design, gram: Gram) -> Moments | None:
-        """The moments of the rows that have all of `columns`."""
+    def _observed(self, columns: tuple[int, ...], design: Design, gram: Gram) -> TermSums | None:
+        """Of the rows that have all of `columns`."""
         if columns and columns not in gram.with_gaps:
             sample = self.table.sample.rows
             return design.gram_in_parts(sample.take(~np.isnan(sample.x[list(columns)]).any(axis=0))).total
         missing = gram.with_gaps.get(columns)
         return gram.total.without(missing) if gram.total and missing else gram.total
 
+    def _size(self, moments: Moments) -> float:
+        return moments.weight * self.table.survey.size(self.table.layout.roles) / self.table.survey.weight
+
     def _regressions(self, moments: Moments, design: Design) -> Regressions:
-        size = moments.weight * self.table.survey.size / self.table.survey.weight
+        size = self._size(moments)
         if self.kind != "ridge":
             plain = self.linear if moments is self.moments else Regressions(moments, design.n_linear)
             if plain.rank < moments.rows - 1:
@@ -77,27 +85,63 @@ class LinearSolver:
     def _fit(self, blocks: list[np.ndarray], design: Design, gram: Gram) -> tuple[LinearGhosts, list[str]]:
         """The ghosts, and the columns whose ghosts overfit."""
         targets = find_targets(blocks, design, self.table.layout)
-        gaps, by_rows = set(columns_with_gaps(targets, self.table.layout)), defaultdict(list)
-        for target in targets:
-            by_rows[target.columns if target.columns in gaps else ()].append(target)
+        by_rows = defaultdict(list)
+        for place, target in enumerate(targets):
+            by_rows[target.needs].append(place)
         n_terms, centre = targets[-1].span.stop, self.moments.mean[: design.n_predictors]
         coefficients = np.zeros((n_terms, design.n_predictors))
         intercept, unexplained = np.zeros((2, n_terms))
-        overfitted = []
-        for columns, members in by_rows.items():
-            if (moments := self._observed(columns, design, gram)) is None:
+        overfitted, offsets = [], {}
+        for needs, places in by_rows.items():
+            if (sums := self._observed(needs, design, gram)) is None:
                 continue
-            fits = self._regressions(moments, design).fit([(t.terms, t.excluded) for t in members])
-            for target, fit in zip(members, fits):
+            moments, members = sums.moments, [targets[place] for place in places]
+            for place, target, (fit, by_level) in zip(
+                places, members, self._best_fits(members, sums, design)
+            ):
                 coefficients[target.span], unexplained[target.span] = fit.coefficients, fit.unexplained
                 shift = fit.coefficients @ (centre - moments.mean[: design.n_predictors])
                 intercept[target.span] = moments.mean[target.terms] + shift
-                if fit.degrees_of_freedom > _OVERFIT * moments.rows:
+                if by_level:
+                    offsets[place] = by_level
+                if fit.degrees_of_freedom > _OVERFIT * moments.rows and (
+                    not by_level or fit.unexplained.any()
+                ):
                     overfitted += [self.table.layout.columns[j].name for j in target.columns]
-        ghosts = LinearGhosts(design, targets, unexplained, centre, coefficients, intercept)
+        ghosts = LinearGhosts(design, targets, unexplained, centre, coefficients, intercept, offsets)
         if self.kind == "ridge" and not self.saturated:
             self._keep_collinear_exact(ghosts)
-        return ghosts, overfitted
+        return ghosts, list(dict.fromkeys(overfitted))
+
+    def _best_fits(
+        self, targets: list[Target], sums: TermSums, design: Design
+    ) -> list[tuple[Fit, LevelOffsets | None]]:
+        """With an intercept for each level of one pooled category, where that cross-validates better."""
+        size, problems = self._size(sums.moments), [(t.terms, t.excluded) for t in targets]
+        best: list[tuple[Fit, LevelOffsets | None]]
+        best = [(fit, None) for fit in self._regressions(sums.moments, design).fit(problems)]
+
+        def error(fit: Fit) -> float:
+            spare = size - 1 - fit.degrees_of_freedom
+            return fit.unexplained.sum() / spare**2 if spare > 0 else np.inf
+
+        for category, by_level in sums.by_level.items():
+            within = by_level.within(sums.moments)
+            if within.rows < _SPARE_ROWS:
+                continue
+            deviations, replicated = by_level.deviations(), by_level.replicated_share()
+            total = np.diag(sums.moments.comoment)
+            left = np.diag(within.comoment) / np.where(total > 0, total, 1)
+            for k, fit in enumerate(self._regressions(within, design).fit(problems)):
+                terms, freedom = targets[k].terms, fit.degrees_of_freedom + sums.moments.rows - within.rows
+                fit = Fit(fit.coefficients, fit.unexplained * left[terms], freedom)
+                is_own = category in design.owner[targets[k].excluded]
+                if not is_own and error(fit) < error(best[k][0]) and (replicated[terms] >= _REPLICATED).all():
+                    values = (
+                        deviations[:, terms].T - fit.coefficients @ deviations[:, : design.n_predictors].T
+                    )
+                    best[k] = fit, LevelOffsets(category, values)
+        return best
 
     def _keep_collinear_exact(self, ghosts: LinearGhosts) -> None:
         """A ridge leaves a small residual even where the other columns leave none."""

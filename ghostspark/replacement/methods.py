@@ -11,11 +11,13 @@ from ghostspark import limits
 from ghostspark.errors import GhostsparkError
 from ghostspark.models.base import Model
 from ghostspark.options import Options
-from ghostspark.replacement.adequacy import adequacy_warnings
+from ghostspark.replacement.auto.ghosts import DonorGhosts
+from ghostspark.replacement.auto.methods import DonorDraw, DonorMean
 from ghostspark.replacement.base import Method
 from ghostspark.replacement.conditional import Conditional
 from ghostspark.replacement.fitting import GhostDiagnostics, fit_ghosts
 from ghostspark.replacement.ghost_method import GhostReplacement
+from ghostspark.replacement.ghosts import Ghosts
 from ghostspark.replacement.least_squares import LeastSquares, TrainingStatistics, solve_least_squares
 from ghostspark.replacement.omission import refit_without_each
 from ghostspark.replacement.permutation import Permutation
@@ -51,16 +53,26 @@ def fit_replacements(
     layout = table.layout
     _check_summary_size(layout, len(options.method))
     training, least_squares, n_train = _read_training(model, layout, options)
-    fitted = fit_ghosts(table, options.ghost, options.seed) if options.needs_ghosts else None
+    for_test = "conditional" in options.method
+    fitted = fit_ghosts(table, options.ghost, options.seed, for_test) if options.needs_ghosts else None
     warnings = [text for step in (least_squares, fitted) if step for text in step.warnings]
+
+    def by_ghosts(blocks: list[np.ndarray], ghosts: Ghosts | DonorGhosts) -> Method:
+        if isinstance(ghosts, DonorGhosts):
+            return DonorMean(layout, blocks, ghosts)
+        return GhostReplacement(layout, blocks, ghosts, predict, table.examples)
+
+    def by_draws(ghosts: Ghosts | DonorGhosts) -> Method:
+        if isinstance(ghosts, DonorGhosts):
+            return DonorDraw(layout, ghosts, options.repeats)
+        return Conditional(layout, ghosts, table.sample.rows, options.repeats)
 
     methods: dict[str, Method] = {}
     for name in options.method:
         if name == "ghost" and fitted:
-            methods[name] = GhostReplacement(layout, layout.blocks, fitted.ghosts, predict, table.examples)
+            methods[name] = by_ghosts(layout.blocks, fitted.ghosts)
         elif name == "conditional" and fitted:
-            warnings += adequacy_warnings(fitted.ghosts, table.sample.rows, list(layout.variables))
-            methods[name] = Conditional(layout, fitted.ghosts, table.sample.rows, options.repeats)
+            methods[name] = by_draws(fitted.ghosts)
         elif name == "permutation":
             methods[name] = Permutation(layout, table.sample.rows, options.repeats)
         elif name == "omission" and least_squares:
@@ -70,8 +82,7 @@ def fit_replacements(
         else:
             raise NotImplementedError(name)
     if fitted and fitted.of_near_copies:
-        blocks = layout.blocks_of(fitted.diagnostics.near_copies)
-        methods[JOINT] = GhostReplacement(layout, blocks, fitted.of_near_copies, predict, table.examples)
+        methods[JOINT] = by_ghosts(layout.blocks_of(fitted.diagnostics.near_copies), fitted.of_near_copies)
 
     diagnostics = Diagnostics(
         fitted.diagnostics if fitted else None, least_squares.statistics if least_squares else None, n_train

@@ -13,7 +13,7 @@ from ghostspark.engines.base import Frames, Table
 from ghostspark.errors import GhostsparkError, first_line
 from ghostspark.models.adapting import adapt
 from ghostspark.models.base import Model, Unfitted
-from ghostspark.replacement.base import BatchScorer, Method
+from ghostspark.replacement.base import BatchScorer, Effects, Method
 from ghostspark.replacement.training import Training, usable_rows
 from ghostspark.stats.merging import Collected
 from ghostspark.table.layout import Layout
@@ -40,10 +40,10 @@ class Omission(Method):
     def __init__(self, layout: Layout, refits: list[tuple[_Omitting, Model]]) -> None:
         self.layout, self.n_variables, self._refits = layout, len(refits), refits
 
-    def effects(self, scorer: BatchScorer, repeat: int) -> np.ndarray:
+    def effects(self, scorer: BatchScorer, repeat: int, with_extremes: bool) -> Effects:
         frame = self.layout.frame(scorer.rows.x, scorer.rows.extra)
         refitted = [model.checked(model.predict(omit(frame))) for omit, model in self._refits]
-        return scorer.predicted - np.array(refitted)
+        return Effects(scorer.predicted - np.array(refitted))
 
 
 def refit_without_each(

@@ -1,4 +1,4 @@
-"""Permutation: a variable takes its values from a random row of the whole table."""
+"""Permutation: a variable takes its values, or its gaps, from a random row of the whole table."""
 
 from __future__ import annotations
 
@@ -18,11 +18,11 @@ class Permutation(Replacement):
     def __init__(self, layout: Layout, sample: Rows, repeats: int) -> None:
         super().__init__(layout, layout.blocks)
         self.repeats = repeats
-        self._donors = Donors(sample.x, sample.weight, "permutation")
+        staying = np.array([column.gaps_stay for column in layout.columns])
+        self._donors = Donors(sample.x, sample.weight, "permutation", staying)
 
     def perturbations(self, rows: Rows, repeat: int) -> Iterator[Perturbation]:
         z = rows.x.copy()
         for block in self.blocks:
-            drawn = self._donors.draw(block, rows.keys, repeat)
-            z[block] = np.where(np.isnan(drawn), z[block], drawn)
+            z[block] = self._donors.draw(block, rows.keys, repeat)
         yield Perturbation(self.as_the_model_takes(z, rows.x), dict(enumerate(self.blocks)))

@@ -27,6 +27,8 @@ class Dependence:
         self._owner = design.owner[: design.n_values]
         self._variable = np.array([variable_of[j] for j in self._owner], int)
         self._varies = np.diag(moments.comoment)[: len(self._owner)] > 0
+        flags = zip(design.flagged, np.diag(moments.comoment)[design.n_values :])
+        self._gaps_vary = {variable_of[j] for j, squares in flags if squares > 0 and j in design.gap_states}
         self._partial = None if saturated else linear.partial_correlations()
         # Missing flags are left out: columns that are missing together are not copies of each other.
         sets = [] if saturated else linear.collinear_sets()
@@ -52,7 +54,7 @@ class Dependence:
 
     def warnings(self) -> list[str]:
         notes = []
-        varying = set(self._variable[self._varies].tolist())
+        varying = set(self._variable[self._varies].tolist()) | self._gaps_vary
         if constant := [name for v, name in enumerate(self._names) if v not in varying]:
             notes.append(f"Constant in this table, and so of relevance 0: {quoted(constant)}.")
         for terms in self._collinear:

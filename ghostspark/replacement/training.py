@@ -13,7 +13,7 @@ from ghostspark.engines.base import Frames, Scan, Table
 from ghostspark.engines.opening import open_table
 from ghostspark.errors import GhostsparkError
 from ghostspark.stats.merging import S
-from ghostspark.table.reading import numbers
+from ghostspark.table.reading import is_complete, numbers
 from ghostspark.table.roles import Roles, require
 
 
@@ -44,7 +44,8 @@ def open_training(data: object, roles: Roles) -> Training:
 def usable_rows(
     frame: pd.DataFrame, roles: Roles, weight: str | None
 ) -> tuple[pd.DataFrame, np.ndarray | None]:
-    frame = frame.dropna(subset=[*roles.targets, *(roles.inputs if roles.drop_missing else ())])
+    frame = frame.dropna(subset=list(roles.targets))
+    frame = frame[is_complete(frame, roles)] if roles.drop_missing else frame
     weights = numbers(frame[weight]) if weight else None
     if weights is not None and not (np.isfinite(weights) & (weights >= 0)).all():
         raise GhostsparkError(

@@ -57,3 +57,7 @@ def alpha(result: Result) -> str:
 
 def error_name(result: Result) -> str:
     return str(result.provenance.get("error") or "MSPE")
+
+
+def by_donors(result: Result) -> bool:
+    return result.settings.get("ghost") == "auto"

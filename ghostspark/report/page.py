@@ -49,6 +49,8 @@ def render_report(result: Result) -> str:
         redundant=tables.redundant(result),
         clusters=tables.clusters(result),
         moved_rows=tables.moved_rows(result),
+        odd_rows=tables.odd_rows(result),
+        by_donors=facts.by_donors(result),
         column_notes=tables.column_notes(result),
         counts=tables.described(counts or {"Rows scored": f"{result.n_rows:,}"}),
         provenance=tables.described(_provenance(result)),

@@ -26,6 +26,7 @@ _CHANGES = {
     "omission": "Refitting the model without {}",
     "conditional": "Redrawing {} given the other variables",
 }
+_BY_DONORS = "Averaging over the values that {} has in similar rows"
 _RESPONSES = {"probability": "the predicted probability", "margin": "the margin"}
 
 
@@ -47,7 +48,13 @@ def _sentences(result: Result) -> list[str]:
         nothing = "Every relevance is 0: no variable, replaced on its own, changes the model's output."
         found = [nothing, *_redundancy(result), _other_methods(result)]
     else:
-        found = [_leaders(result), _size(result), _concentration(result), *_redundancy(result)]
+        found = [
+            _leaders(result),
+            _poor_ghosts(result),
+            _size(result),
+            _concentration(result),
+            *_redundancy(result),
+        ]
         found += [_test(result), _other_methods(result), _segments(result), _sampling(result)]
     return [sentence for sentence in found if sentence]
 
@@ -78,9 +85,19 @@ def _leaders(result: Result) -> str:
     return sentence
 
 
+def _poor_ghosts(result: Result) -> str | None:
+    poor = [name for name in result.table.index if "poor ghost" in result.doubts.get(name, ())]
+    if not poor or result.method != "ghost":
+        return None
+    return (
+        f"Poor ghosts overstate {_names(poor)}, so the ranking may be wrong. Run it again with ghost='auto'."
+    )
+
+
 def _size(result: Result) -> str:
     first = result.table.iloc[0]
-    change = _CHANGES[result.method].format(_name(result.table.index[0]))
+    by_donors = result.method == "ghost" and facts.by_donors(result)
+    change = (_BY_DONORS if by_donors else _CHANGES[result.method]).format(_name(result.table.index[0]))
     response = _RESPONSES.get(result.provenance.get("response", ""), "the prediction")
     sentence = f"{change} moves {response} by {number(math.sqrt(first['relevance']))} (root mean square)"
     if result.mspe and response == "the prediction":

@@ -92,7 +92,11 @@ def _statistics(result: Result) -> dict[str, Column]:
 def variables(result: Result, limit: int = MAX_ROWS) -> Table:
     frame = result.table
     shown = {key: column for key, column in _statistics(result).items() if facts.has_column(result, key)}
-    table = _table([(_text("Variable"), frame.index), *((c, frame[key]) for key, c in shown.items())], limit)
+    columns: Columns = [(_text("Variable"), frame.index), *((c, frame[key]) for key, c in shown.items())]
+    if result.doubts:
+        doubt = _text("Doubt")._replace(meaning="Why a warning questions this row's numbers.")
+        columns.append((doubt, [", ".join(result.doubts.get(name, ())) for name in frame.index]))
+    table = _table(columns, limit)
     places = {key: place for place, key in enumerate(shown, 1)}
     largest = facts.relevances(result).max() or 1.0
     for row, (_, values) in zip(table.rows, frame.iterrows()):
@@ -192,6 +196,28 @@ def moved_rows(result: Result) -> Table | None:
     return table
 
 
+def odd_rows(result: Result) -> Table | None:
+    frame = next((run.odd_rows for run in facts.runs(result) if run.odd_rows is not None), None)
+    if frame is None:
+        return None
+    # The odd columns come first, after the ids, so that they show however wide the table is.
+    names = list(dict.fromkeys([*result.settings.get("ids", []), *frame.index, *frame.columns]))[
+        :_MAX_COLUMNS
+    ]
+    columns: Columns = [(_text("Odd value in"), frame.index)]
+    for name in names:
+        is_number = frame[name].dtype.kind == "f"
+        heading = readable(name, 40)
+        columns.append(
+            (Column(heading, show=_as_stored) if is_number else _text(heading, _identifier), frame[name])
+        )
+    return _table(columns)
+
+
+def _as_stored(value: float) -> str:
+    return NO_VALUE if pd.isna(value) else f"{value:.7g}".replace("-", "−")
+
+
 def _identifier(value: Any) -> str:
     return NO_VALUE if pd.isna(value) is True else readable(value, 60)
 
@@ -202,6 +228,7 @@ def column_notes(result: Result) -> Table | None:
         kept = f"{pool['levels']:,.0f} levels, of which {pool['kept']:,.0f} were kept"
         notes.append((name, f"{kept}; the rest, {percent(pool['pooled_share'], 1)} of the rows, were pooled"))
     notes += [(name, f"Columns: {name_list(c)}") for name, c in result.columns.items() if list(c) != [name]]
+    notes += [(name, how[:1].upper() + how[1:]) for name, how in result.treatment.items()]
     notes += [(name, f"Missing cells: {count:,}") for name, count in result.missing.items()]
     columns = [
         (_text("Name"), [name for name, _ in notes]),

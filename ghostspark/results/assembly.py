@@ -14,11 +14,15 @@ from ghostspark.models.base import Model
 from ghostspark.options import RANDOM_METHODS, Options
 from ghostspark.replacement.methods import JOINT, Diagnostics
 from ghostspark.result import Result
-from ghostspark.results.warnings import result_warnings
+from ghostspark.results.checks.review import review
+from ghostspark.results.checks.tails import Tails
+from ghostspark.results.treatment import treatments
+from ghostspark.results.warnings import cluster_warnings, result_warnings
 from ghostspark.scoring.choice import Choice
 from ghostspark.scoring.measuring import Measurement
 from ghostspark.stats import inference
 from ghostspark.stats.effects import EffectSums
+from ghostspark.stats.moments import Average
 from ghostspark.table.layout import Layout
 from ghostspark.table.survey import Survey
 
@@ -66,7 +70,14 @@ class ResultBuilder:
         if roles.by:
             present = sorted(number for name, number in self.measurement.sums.by_segment if name == method)
             result.segments = {(*self.layout.segments, None)[s]: self._result(method, s) for s in present}
-        result.warnings = [*self.warnings, *result_warnings(result, roles, survey.rows)]
+        result.treatment = treatments(method, self.layout, ghosts)
+        relevance, watched = self._sums(method, None).relevance, self.measurement.sums.watched[method]
+        tails, in_order = self._tails(method), result.table.reindex(self._names)
+        found = review(method, in_order, watched, self.layout, ghosts, tails, result.n_rows)
+        result.doubts, result.odd_rows = found.doubts, found.odd_rows
+        result.warnings = [*self.warnings, *found.warnings, *result_warnings(result, roles, survey.rows)]
+        if relevance.by_cluster:
+            result.warnings += cluster_warnings(relevance.by_cluster.standard_error()[1], roles)
         return result
 
     def _result(self, method: str, segment: int | None) -> Result:
@@ -98,7 +109,7 @@ class ResultBuilder:
             result.redundant = self._redundant(method, relevance, segment)
         if "scaled" in table and method in ("ghost", "omission"):
             self._add_pseudo_f(result)
-        self._add_uncertainty(result, sums)
+        self._add_uncertainty(result, sums, segment is None)
         if self.layout.roles.targets:
             result.counts["rows_with_target"] = sums.squared_error.rows if sums.squared_error else 0
         if len(self.model.outputs) > 1:
@@ -106,16 +117,36 @@ class ResultBuilder:
         result.table = table.sort_values("relevance", ascending=False, kind="stable")
         return result
 
-    def _add_uncertainty(self, result: Result, sums: EffectSums) -> None:
-        table, is_sampled = result.table, result.method in RANDOM_METHODS or self.measurement.precision
-        # A row of weight k draws once, not k times, so where rows draw it is one observation.
-        error = sums.relevance.standard_error(not self.survey.fractional_weights and not is_sampled)
-        table["ci_low"], table["ci_high"] = inference.interval(table["relevance"].to_numpy(), error)
+    def _add_uncertainty(self, result: Result, sums: EffectSums, is_overall: bool) -> None:
+        table = result.table
+        error, freedom = _standard_error(sums.relevance, self._weights_are_counts(result.method))
+        by_donors = self.options.uses_donors and result.method in ("ghost", "conditional")
+        tails = self._tails(result.method).freedom if by_donors and is_overall else np.inf
+        bounds = inference.interval(table["relevance"].to_numpy(), error, np.minimum(freedom, tails))
+        table["ci_low"], table["ci_high"] = bounds
+        if self.diagnostics.ghosts and by_donors:
+            table["ci_low"] /= 1 + self.diagnostics.ghosts.misfit
         if increase := sums.loss_increase:
             table["loss_increase"] = increase.mean
             if result.method == "conditional":
-                p_values = inference.one_sided_p(increase.mean, increase.standard_error(False), increase.rows)
+                error, freedom = _standard_error(increase, False)
+                if ghosts := self.diagnostics.ghosts:
+                    # Rows that share donors share their luck, so the test gains nothing from more rows.
+                    error = error * np.sqrt(max(result.n_rows / self.survey.rows / ghosts.donor_share, 1))
+                p_values = inference.one_sided_p(increase.mean, error, min(increase.rows, freedom + 1))
                 table["p_value"], table["q_value"] = p_values, inference.q_values(p_values)
+
+    def _weights_are_counts(self, method: str) -> bool:
+        # A row of weight k draws once, not k times, so where rows draw it is one observation.
+        is_sampled = method in RANDOM_METHODS or self.measurement.precision
+        return self.survey.weights_are_counts(self.layout.roles) and not is_sampled
+
+    def _tails(self, method: str) -> Tails:
+        average, counts = self._sums(method, None).relevance, self._weights_are_counts(method)
+        relative = average.standard_error(counts) / np.where(average.mean > 0, average.mean, np.inf)
+        weight = average.by_weight.weight
+        size = weight if counts else weight**2 / average.by_squared_weight.weight
+        return Tails.of(self.measurement.sums.watched[method].effects, relative, size, counts)
 
     def _add_pseudo_f(self, result: Result) -> None:
         n_train, freedom, alpha = self.diagnostics.n_train, self._degrees_of_freedom, self.options.alpha
@@ -172,3 +203,11 @@ class ResultBuilder:
 
     def _square(self, matrix: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(matrix, self._names, list(self._names))
+
+
+def _standard_error(average: Average, weights_are_counts: bool) -> tuple[np.ndarray, float]:
+    """With its degrees of freedom."""
+    if average.by_cluster is None:
+        return average.standard_error(weights_are_counts), np.inf
+    error, clusters = average.by_cluster.standard_error()
+    return error, clusters - 1

@@ -35,7 +35,7 @@ class Rotation:
 
 @dataclass(frozen=True)
 class Comparison:
-    """`table` has a row for each variable in both results, the largest significant change first."""
+    """`table` has a row for each variable that both measure alike, the largest significant change first."""
 
     method: str
     table: pd.DataFrame
@@ -104,10 +104,17 @@ def compare(before: Result, after: Result) -> Comparison:
     shared = [name for name in old if name in after.matrix.index]
     if not (_has_intervals(before) and _has_intervals(after)):
         notes.append("A result has no intervals, so its noise is taken to be that of normal effects.")
-    first, second = _Estimate.of(before, shared), _Estimate.of(after, shared)
+    if remeasured := _remeasured(before, after, shared):
+        notes.append(
+            f"The measure changed for {quoted(remeasured, 50)} between the releases that made these "
+            "results, so they are not compared. Compare with a run of the newer release to follow them again."
+        )
+    compared = [name for name in shared if name not in remeasured]
+    notes += _doubts(before, after, compared)
+    first, second = _Estimate.of(before, compared), _Estimate.of(after, compared)
     return Comparison(
         method=before.method,
-        table=_changes(first, second, shared),
+        table=_changes(first, second, compared),
         added=[name for name in new if name not in before.matrix.index],
         gone=[name for name in old if name not in after.matrix.index],
         rotation=_rotation(first, second),
@@ -127,13 +134,32 @@ def _same_method(before: Result, after: Result) -> tuple[Result, Result]:
 
 def _differences_in_setup(before: Result, after: Result) -> list[str]:
     old, new = ({**result.settings, **result.provenance} for result in (before, after))
-    names = ("model_source", "ghost", "response", "groups", "categorical", "weight")
+    names = ("model_source", "ghost", "response", "groups", "categorical", "weight", "weight_kind")
     differing = [name for name in names if old.get(name) != new.get(name)]
     return (
         [f"The runs differ in {quoted(differing)}, which may itself move the relevances."]
         if differing
         else []
     )
+
+
+def _remeasured(before: Result, after: Result, names: list[str]) -> list[str]:
+    """The variables that one result measures in a way that the other's release did not."""
+    older, newer = sorted((before, after), key=_measure)
+    return [name for name in names if name in newer.treatment] if _measure(older) < _measure(newer) else []
+
+
+def _measure(result: Result) -> int:
+    return int(result.provenance.get("measure", 1))
+
+
+def _doubts(before: Result, after: Result, names: list[str]) -> list[str]:
+    if not (doubted := [name for name in names if name in before.doubts or name in after.doubts]):
+        return []
+    return [
+        f"A run warns that the intervals of {quoted(doubted)} may not hold, so a change in those may be "
+        "noise. Read its warnings."
+    ]
 
 
 def _has_intervals(result: Result) -> bool:

@@ -6,6 +6,7 @@ import sys
 
 from ghostspark.models import registry
 from ghostspark.models.base import Model
+from ghostspark.results.treatment import MEASURE
 
 _PACKAGES = ("ghostspark", "numpy", "pandas", *registry.PACKAGES)
 
@@ -18,6 +19,7 @@ def provenance(model: Model, engine: str, seconds: float) -> dict[str, object]:
         "model": model.kind,
         "response": model.response,
         "error": "MSPE" if model.classes is None else "Brier score",
+        "measure": MEASURE,
         "seconds": round(seconds, 2),
         "versions": {**versions, "python": platform.python_version()},
     }

@@ -4,6 +4,8 @@ from ghostspark.errors import quoted
 from ghostspark.result import Result
 from ghostspark.table.roles import Roles
 
+_ENOUGH_CLUSTERS = 30
+
 
 def result_warnings(result: Result, roles: Roles, usable_rows: int) -> list[str]:
     """`usable_rows`: those that pass 1 kept."""
@@ -37,3 +39,14 @@ def result_warnings(result: Result, roles: Roles, usable_rows: int) -> list[str]
             "do not drop them all."
         )
     return notes
+
+
+def cluster_warnings(worth: float, roles: Roles) -> list[str]:
+    """`worth`: how many clusters of equal size the table's amount to."""
+    if worth >= _ENOUGH_CLUSTERS:
+        return []
+    return [
+        f"There are too few clusters in {roles.cluster!r}: allowing for their sizes, about {worth:.0f}. With "
+        f"fewer than {_ENOUGH_CLUSTERS}, intervals and p-values can be far off. Use a table with more, or a "
+        "finer column if its clusters are independent."
+    ]

@@ -36,8 +36,13 @@ class Choice:
     warnings: tuple[str, ...] = ()
 
 
+def own_scorer(model: Model, layout: Layout) -> Scorer:
+    """By the model's own predictions."""
+    return TransformScorer(model, layout) if isinstance(model, TableModel) else PredictScorer(model, layout)
+
+
 def choose_scorer(model: Model, layout: Layout, examples: Rows, asked: str) -> Choice:
-    slow = TransformScorer(model, layout) if isinstance(model, TableModel) else PredictScorer(model, layout)
+    slow = own_scorer(model, layout)
     if asked == "predict":
         return Choice(slow, "scorer='predict' was asked for")
     try:
@@ -96,7 +101,9 @@ def _trial_perturbation(rows: Rows, layout: Layout) -> Perturbation:
     x = rows.x
     z = np.roll(x, 1, axis=1)
     numbers = np.ix_(np.array([column.is_number for column in layout.columns]), np.arange(0, len(rows), 2))
-    z[numbers] += 0.37 * (x[numbers] - z[numbers])
-    z = np.where(np.isnan(x) | np.isnan(z), x, z)
+    if not layout.roles.keeps_integers:
+        z[numbers] += 0.37 * np.nan_to_num(x[numbers] - z[numbers])
+    staying = layout.staying_gaps
+    z[staying] = np.where(np.isnan(x[staying] + z[staying]), x[staying], z[staying])
     z[layout.singles] = z[layout.singles].astype(np.float32)
     return Perturbation(z, dict(enumerate(layout.blocks)))

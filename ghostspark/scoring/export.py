@@ -39,7 +39,7 @@ class _AsFrames:
     def __call__(self, batch: BatchEffects) -> Frames:
         ids = batch.rows.extra[list(self.ids)]
         for repeat in range(self.repeats):
-            effects = batch.by_method(self.method, repeat).reshape(len(self.names), -1).T
+            effects = batch.by_method(self.method, repeat, False).values.reshape(len(self.names), -1).T
             columns = [ids.reset_index(drop=True), pd.DataFrame(effects, columns=self.names)]
             frame = pd.concat(columns, axis=1).set_axis(ids.index)
             yield frame.assign(**{_REPEAT: repeat}) if self.repeats > 1 else frame

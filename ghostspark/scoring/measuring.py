@@ -14,6 +14,7 @@ from ghostspark.scoring.base import Scorer
 from ghostspark.scoring.passes import PassInTasks, ScoringPass
 from ghostspark.scoring.sums import SumEffects, Sums
 from ghostspark.scoring.transform import PassByTransform, TransformScorer
+from ghostspark.scoring.watching import Watcher
 from ghostspark.stats import inference
 from ghostspark.stats.effects import Loss, probabilities
 from ghostspark.stats.merging import merge
@@ -44,7 +45,14 @@ def sum_effects(
     roles = scoring.table.layout.roles
     loss = Loss(model.classes is not None, probabilities if model.response == "margin" else np.asarray)
     repeats = {name: method.repeats for name, method in scoring.methods.items()}
-    summarise = SumEffects(repeats, loss if roles.targets and model.has_loss else None, roles.ids)
+    watchers = dict.fromkeys(asked, Watcher.of(scoring.table.survey, len(roles.inputs), roles.ids))
+    summarise = SumEffects(
+        repeats,
+        loss if roles.targets and model.has_loss else None,
+        roles.ids,
+        watchers,
+        scoring.cluster_limit,
+    )
     if precision is None:
         sums, reached = scoring.fold(summarise), None
     else:

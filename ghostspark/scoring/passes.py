@@ -12,7 +12,7 @@ import numpy as np
 
 from ghostspark import limits
 from ghostspark.engines.base import AnyFrame, ColumnTypes, Frames, R, Scan
-from ghostspark.replacement.base import Method
+from ghostspark.replacement.base import Effects, Method
 from ghostspark.scoring.base import Scorer
 from ghostspark.stats.merging import S, merge_all
 from ghostspark.table.rows import Rows
@@ -27,8 +27,8 @@ class BatchEffects:
     """A batch and its effects. Those are computed on request, so only one set is in memory at a time."""
 
     rows: Rows
-    by_method: Callable[[str, int], np.ndarray]
-    """From a method and a repeat to (variable, output, row)."""
+    by_method: Callable[[str, int, bool], Effects]
+    """From a method, a repeat and whether the extremes are wanted."""
     predicted: Callable[[], np.ndarray]
 
 
@@ -60,7 +60,17 @@ class ScoringPass(ABC):
     @property
     def summary_bytes(self) -> int:
         matrices = sum(8 * method.n_variables**2 for method in self.methods.values())
-        return (len(self.table.layout.segments) + 1) * matrices
+        by_cluster = self.cluster_limit * self._bytes_per_cluster if self.table.layout.roles.cluster else 0
+        return (len(self.table.layout.segments) + 1) * matrices + by_cluster
+
+    @property
+    def cluster_limit(self) -> int:
+        return limits.cluster_sums(self._bytes_per_cluster)
+
+    @property
+    def _bytes_per_cluster(self) -> int:
+        # The relevances and the losses, by segment. The number of methods must not affect a result.
+        return 2 * 8 * len(self.table.layout.variables) * max(len(self.table.layout.segments), 1)
 
     @property
     def needs_keys(self) -> bool:
@@ -114,8 +124,8 @@ class _ScoreBatch(Generic[R]):
     def __call__(self, rows: Rows) -> R:
         scorer = self.scorer.on(rows)
 
-        def by_method(method: str, repeat: int) -> np.ndarray:
-            return self.methods[method].effects(scorer, repeat)
+        def by_method(method: str, repeat: int, with_extremes: bool) -> Effects:
+            return self.methods[method].effects(scorer, repeat, with_extremes)
 
         return self.then(BatchEffects(rows, by_method, lambda: scorer.predicted))
 

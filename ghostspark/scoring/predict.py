@@ -79,8 +79,8 @@ class _PredictBatch(BatchScorer):
 def changed_rows(rows: Rows, perturbation: Perturbation) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """For each variable that changes any row: its place in the perturbation, its inputs, and those rows."""
     for place, (variable, block) in enumerate(perturbation.blocks.items()):
-        x = rows.x[block]
-        differs = ((perturbation.z[block] != x) & (x == x)).any(axis=0)
+        x, z = rows.x[block], perturbation.z[block]
+        differs = ((z != x) & ((x == x) | (z == z))).any(axis=0)
         if variable in perturbation.shares:
             differs &= perturbation.shares[variable] != 0
         if differs.any():

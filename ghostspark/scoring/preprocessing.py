@@ -18,7 +18,7 @@ def preprocessor_for(steps: Steps, layout: Layout) -> Preprocessor:
         case FrameSteps():
             return _OnFrames(steps, layout)
         case ArraySteps():
-            return _OnArrays(steps, len(layout.columns))
+            return _OnArrays(steps, layout)
 
 
 class _Direct(Preprocessor):
@@ -61,13 +61,14 @@ class _OnFrames(Preprocessor):
 
 
 class _OnArrays(Preprocessor):
-    def __init__(self, steps: ArraySteps, n_inputs: int) -> None:
-        self._features = steps.features
+    def __init__(self, steps: ArraySteps, layout: Layout) -> None:
+        self._features, self._layout = steps.features, layout
         self.source = np.array([feature.source for feature in self._features])
-        in_order = np.array_equal(self.source, np.arange(n_inputs))
+        in_order = np.array_equal(self.source, np.arange(len(layout.columns)))
         self._is_direct = in_order and not any(feature.operations for feature in self._features)
 
     def __call__(self, x: np.ndarray, extra: pd.DataFrame) -> np.ndarray:
+        x = self._layout.marked(x)
         if self._is_direct:
             return x
         return np.array([feature.of(x[feature.source]) for feature in self._features], float)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ghostspark.scoring.passes import BatchEffects
+from ghostspark.scoring.watching import Excerpt, Watched, Watcher
+from ghostspark.stats.clusters import ClusterSums
 from ghostspark.stats.effects import EffectSums, Loss, TopRows
 from ghostspark.stats.merging import merge_all, merge_fields
 from ghostspark.stats.moments import Average
@@ -23,6 +25,7 @@ class Sums:
     by_segment: dict[tuple[str, int], EffectSums]
     """By method and segment. Without `by`, every row is in segment 0."""
     top: dict[str, TopRows]
+    watched: dict[str, Watched]
 
     merge = merge_fields
 
@@ -42,9 +45,12 @@ class SumEffects:
     """By method."""
     loss: Loss | None
     ids: tuple[str, ...]
+    watchers: dict[str, Watcher]
+    """For the methods whose results are checked."""
+    cluster_limit: int
 
     def __call__(self, batch: BatchEffects) -> Sums:
-        rows, sums = batch.rows, Sums({}, {})
+        rows, sums = batch.rows, Sums({}, {}, {})
         segments: dict[int, Selection] = {0: slice(None)}
         if rows.segment is not None:
             segments = {int(s): np.flatnonzero(rows.segment == s) for s in np.unique(rows.segment)}
@@ -59,7 +65,9 @@ class SumEffects:
             self.loss.squared_error(batch.predicted(), rows.y) if self.loss and rows.y is not None else None
         )
         for segment, chosen in segments.items():
-            sums.by_segment[method, segment] = _segment_sums(products, error, rows, segment, chosen)
+            sums.by_segment[method, segment] = self._segment_sums(products, error, rows, segment, chosen)
+        if watch := self.watchers.get(method):
+            sums.watched[method] = watch(rows, products.excerpt, products.row_squares, products.residuals)
         if self.ids:
             sums.top[method] = TopRows.of(products.size, rows.extra[list(self.ids)].astype(object).to_numpy())
 
@@ -67,20 +75,50 @@ class SumEffects:
         rows, repeats = batch.rows, self.repeats[method]
         root_weight = None if rows.weight is None else np.sqrt(rows.weight)
         cross: dict[int, np.ndarray] = {}
-        squares = increase = None
+        squares = increase = excerpt = None
+        with_extremes = self.loss is not None and self.loss.needs_extremes
         for repeat in range(repeats):
-            effects = batch.by_method(method, repeat)
+            scored = batch.by_method(method, repeat, with_extremes)
+            effects = scored.values
+            if not repeat and method in self.watchers:
+                excerpt = self.watchers[method].excerpt(rows, batch.predicted(), effects)
             weighted = effects if root_weight is None else effects * root_weight
             for segment, chosen in segments.items():
                 a = weighted[:, :, chosen].reshape(len(effects), -1)
                 cross[segment] = _accumulate(cross.get(segment), a @ a.T, repeats)
             squares = _accumulate(squares, effects**2, repeats)
             if self.loss and rows.y is not None:
-                more = self.loss.increase(batch.predicted(), effects, np.nan_to_num(rows.y))
+                more = self.loss.increase(batch.predicted(), effects, np.nan_to_num(rows.y), scored.extremes)
                 increase = _accumulate(increase, more, repeats)
         assert squares is not None
-        return _Products(
-            cross, squares, increase, effects[:, 0] if repeats == 1 and effects.shape[1] == 1 else None
+        signed = effects[:, 0] if repeats == 1 and effects.shape[1] == 1 else None
+        return _Products(cross, squares, increase, signed, scored.residuals, excerpt)
+
+    def _segment_sums(
+        self, products: _Products, error: np.ndarray | None, rows: Rows, segment: int, chosen: Selection
+    ) -> EffectSums:
+        weight, squares = None if rows.weight is None else rows.weight[chosen], products.squares[:, :, chosen]
+        relevance = self._average(products.row_squares, rows, chosen)
+        assert relevance is not None
+        labelled = chosen
+        if rows.y is not None and (unlabelled := np.isnan(rows.y[:, chosen]).any(axis=0)).any():
+            labelled = np.arange(len(rows))[chosen][~unlabelled]
+        return EffectSums(
+            product=products.cross[segment],
+            by_output=squares.sum(axis=2) if weight is None else squares @ weight,
+            relevance=relevance,
+            loss_increase=self._average(products.loss_increase, rows, labelled),
+            squared_error=self._average(error, replace(rows, cluster=None), labelled),
+        )
+
+    def _average(self, values: np.ndarray | None, rows: Rows, chosen: Selection) -> Average | None:
+        if values is None:
+            return None
+        values, weight = values[:, chosen], None if rows.weight is None else rows.weight[chosen]
+        if (average := Average.of(values, weight)) is None or rows.cluster is None:
+            return average
+        return replace(
+            average, by_cluster=ClusterSums.of(values, weight, rows.cluster[chosen], self.cluster_limit)
         )
 
 
@@ -95,6 +133,8 @@ class _Products:
     loss_increase: np.ndarray | None
     signed: np.ndarray | None
     """(variable, row): the effects, where a row has just one for each variable."""
+    residuals: np.ndarray | None
+    excerpt: Excerpt | None
 
     @cached_property
     def row_squares(self) -> np.ndarray:
@@ -106,30 +146,7 @@ class _Products:
         return np.sqrt(self.row_squares) if self.signed is None else self.signed
 
 
-def _segment_sums(
-    products: _Products, error: np.ndarray | None, rows: Rows, segment: int, chosen: Selection
-) -> EffectSums:
-    weight, squares = None if rows.weight is None else rows.weight[chosen], products.squares[:, :, chosen]
-    relevance = Average.of(products.row_squares[:, chosen], weight)
-    assert relevance is not None
-    return EffectSums(
-        product=products.cross[segment],
-        by_output=squares.sum(axis=2) if weight is None else squares @ weight,
-        relevance=relevance,
-        loss_increase=_over_labelled(products.loss_increase, rows, chosen),
-        squared_error=_over_labelled(error, rows, chosen),
-    )
-
-
 def _accumulate(total: np.ndarray | None, fresh: np.ndarray, repeats: int) -> np.ndarray:
     if repeats > 1:
         fresh /= repeats
     return fresh if total is None else np.add(total, fresh, out=total)
-
-
-def _over_labelled(values: np.ndarray | None, rows: Rows, chosen: Selection) -> Average | None:
-    if values is None or rows.y is None:
-        return None
-    if (unlabelled := np.isnan(rows.y[:, chosen]).any(axis=0)).any():
-        chosen = np.arange(len(rows))[chosen][~unlabelled]
-    return Average.of(values[:, chosen], None if rows.weight is None else rows.weight[chosen])

@@ -22,7 +22,7 @@ from ghostspark.engines.base import AnyFrame, ColumnTypes, Frames, Scan, Table
 from ghostspark.errors import GhostsparkError
 from ghostspark.models.base import TableModel
 from ghostspark.models.outputs import check_finite
-from ghostspark.replacement.base import Replacement
+from ghostspark.replacement.base import Effects, Replacement
 from ghostspark.scoring.passes import LABEL, BatchEffects, ScoringPass
 from ghostspark.scoring.predict import PredictScorer, changed_rows
 from ghostspark.stats.merging import S, merge_all
@@ -31,9 +31,8 @@ from ghostspark.table.roles import Roles
 from ghostspark.table.rows import Rows
 from ghostspark.table.stream import EVERY_ROW, Priorities, RowStream
 
-PARTITION, BATCH, ROW, EFFECT, SHARE, COPIES, WEIGHT, SEGMENT = (
-    f"ghostspark_{name}"
-    for name in ("partition", "batch", "row", "effect", "share", "copies", "weight", "segment")
+PARTITION, BATCH, ROW, EFFECT, SHARE, COPIES, CONTENT = (
+    f"ghostspark_{name}" for name in ("partition", "batch", "row", "effect", "share", "copies", "content")
 )
 _AS_IT_IS = -1
 
@@ -73,10 +72,9 @@ class PassByTransform(ScoringPass):
         layout, roles = self.table.layout, self.table.layout.roles
         # Such a model cannot be refitted, so omission is not among them.
         methods = cast(Mapping[str, Replacement], self.methods)
-        tags: dict[str, str | type] = dict.fromkeys((PARTITION, BATCH, ROW, EFFECT, COPIES, SEGMENT), int)
-        tags.update(dict.fromkeys((SHARE, WEIGHT, *map(_y, range(len(roles.targets)))), float))
-        tags.update({_id(k): name for k, name in enumerate(roles.ids)})
-        inputs: ColumnTypes = {c.name: float if c.is_number else c.name for c in layout.columns}
+        tags: dict[str, str | type] = dict.fromkeys((PARTITION, BATCH, ROW, EFFECT, COPIES), int)
+        tags.update({SHARE: float, CONTENT: bytes, **{_id(k): name for k, name in enumerate(roles.ids)}})
+        inputs: ColumnTypes = {c.name: float if c.is_float else c.name for c in layout.columns}
         stream = self._stream(priorities)
         scan = Scan("", roles.columns, stream.rows_at_once, _Copying(stream, methods))
         copies = self.table.source.derive(scan, {**inputs, **tags})
@@ -86,16 +84,12 @@ class PassByTransform(ScoringPass):
     def _stream(self, priorities: Priorities) -> RowStream:
         layout = self.table.layout
         # All of a batch's copies are held until the last has been predicted.
-        levels = sum(min(len(column.levels or ()), limits.EXACT_LEVELS) for column in layout.columns)
-        rows = limits.batch_rows(8 * (self.width + levels) * sum(m.repeats for m in self.methods.values()))
+        copies = max(cast(Replacement, method).copies for method in self.methods.values())
+        rows = limits.batch_rows(8 * (self.width + copies) * sum(m.repeats for m in self.methods.values()))
         # It has no pilot, so a share of the rows does not by itself call for the sample.
         sampling = self.table.sample.sampling if self.needs_keys else self.table.sampling
         has_keys = self.needs_keys or priorities != EVERY_ROW
         return RowStream(layout, sampling if has_keys else None, rows_at_once=rows, priorities=priorities)
-
-
-def _y(k: int) -> str:
-    return f"ghostspark_y{k}"
 
 
 def _id(k: int) -> str:
@@ -131,16 +125,25 @@ class _Copying:
                             if variables[place] in perturbation.shares
                             else 1.0
                         )
-                        tags = {ROW: changed, EFFECT: first + variables[place], SHARE: share, COPIES: 0}
+                        tags = {
+                            ROW: changed,
+                            EFFECT: first + variables[place],
+                            SHARE: share,
+                            COPIES: 0,
+                            CONTENT: b"",
+                        }
                         yield self._frame(part, {PARTITION: partition, BATCH: number, **tags})
-            tags = {ROW: np.arange(len(rows)), EFFECT: _AS_IT_IS, SHARE: 0.0, COPIES: copies}
+            tags = {
+                ROW: np.arange(len(rows)),
+                EFFECT: _AS_IT_IS,
+                SHARE: 0.0,
+                COPIES: copies,
+                CONTENT: _pack(rows),
+            }
             yield self._frame(rows, {PARTITION: partition, BATCH: number, **tags})
 
     def _frame(self, rows: Rows, tags: dict[str, ArrayLike]) -> pd.DataFrame:
         layout = self.stream.layout
-        tags[WEIGHT] = 1.0 if rows.weight is None else rows.weight
-        tags[SEGMENT] = 0 if rows.segment is None else rows.segment
-        tags.update({_y(k): y for k, y in enumerate(() if rows.y is None else rows.y)})
         tags.update({_id(k): rows.extra[name].array for k, name in enumerate(layout.roles.ids)})
         return pd.concat([layout.frame(rows.x, rows.extra), pd.DataFrame(tags)], axis=1)
 
@@ -178,25 +181,46 @@ class _Regrouping:
         copy = np.flatnonzero((effect != _AS_IT_IS) & (position[row] >= 0))
         first, count = _effect_numbers(self.methods)
         base, at = predicted[:, kept], position[row[copy]]
-        weighted = (base[:, at] - predicted[:, copy]) * frame[SHARE].to_numpy()[copy]
-        by_output = [np.bincount(effect[copy] * len(kept) + at, part, count * len(kept)) for part in weighted]
+        moved, share = base[:, at] - predicted[:, copy], frame[SHARE].to_numpy()[copy]
+        cell = effect[copy] * len(kept) + at
+        by_output = [np.bincount(cell, part * share, count * len(kept)) for part in moved]
         effects = np.stack([flat.reshape(count, -1) for flat in by_output], axis=1).astype(float)
+        rows = _unpack(frame.iloc[kept], self.roles)
 
-        def of(method: str, repeat: int) -> np.ndarray:
-            return effects[first[method, repeat] :][: self.methods[method].n_variables]
+        def extreme(choose: np.ufunc) -> np.ndarray:
+            found = np.zeros((count * len(kept), len(moved)))
+            choose.at(found, cell, moved.T)
+            return found.reshape(count, len(kept), -1).transpose(0, 2, 1)
 
-        return BatchEffects(self._rows(frame.iloc[kept]), of, lambda: base)
+        def of(name: str, repeat: int, with_extremes: bool) -> Effects:
+            method = self.methods[name]
+            own = slice(first[name, repeat], first[name, repeat] + method.n_variables)
+            extremes = (extreme(np.minimum)[own], extreme(np.maximum)[own]) if with_extremes else None
+            return Effects(effects[own], extremes, next(method.perturbations(rows, repeat)).residuals)
 
-    def _rows(self, frame: pd.DataFrame) -> Rows:
-        roles = self.roles
-        return Rows(
-            x=np.empty((0, len(frame))),
-            extra=pd.DataFrame({name: frame[_id(k)] for k, name in enumerate(roles.ids)}, frame.index),
-            y=frame[[_y(k) for k in range(len(roles.targets))]].to_numpy(float).T if roles.targets else None,
-            weight=frame[WEIGHT].to_numpy() if roles.weight else None,
-            segment=frame[SEGMENT].to_numpy() if roles.by else None,
-            keys=np.zeros(len(frame), np.uint64),
-        )
+        return BatchEffects(rows, of, lambda: base)
+
+
+def _pack(rows: Rows) -> np.ndarray:
+    """All the numbers of each row as one value, which only the row's unchanged copy carries."""
+    labels = (np.zeros(len(rows)) if part is None else part for part in (rows.weight, rows.segment))
+    hashes = (part.view(float) for part in (rows.keys, rows.keys if rows.cluster is None else rows.cluster))
+    numbers = np.vstack([*labels, *hashes, rows.x, *(() if rows.y is None else rows.y)])
+    return np.array([row.tobytes() for row in numbers.T], object)
+
+
+def _unpack(frame: pd.DataFrame, roles: Roles) -> Rows:
+    numbers = np.frombuffer(b"".join(frame[CONTENT])).reshape(len(frame), -1).T.copy()
+    (weight, segment, keys, cluster), x, y = np.split(numbers, [4, 4 + len(roles.inputs)])
+    return Rows(
+        x=x,
+        extra=pd.DataFrame({name: frame[_id(k)] for k, name in enumerate(roles.ids)}, frame.index),
+        y=y if roles.targets else None,
+        weight=weight if roles.weight else None,
+        segment=segment.astype(np.intp) if roles.by else None,
+        keys=keys.view(np.uint64),
+        cluster=cluster.view(np.uint64) if roles.cluster else None,
+    )
 
 
 def _fold(

@@ -5,7 +5,7 @@ Effects have the shape (variable, output, row).
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,11 +36,30 @@ class Loss:
             y = y if len(predicted) == 1 else y == np.arange(len(predicted))[:, None]
         return ((y - predicted) ** 2).sum(axis=0, keepdims=True)
 
-    def increase(self, predicted: np.ndarray, effects: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """By variable and row: in squared error, or in log loss for a classifier."""
+    @property
+    def needs_extremes(self) -> bool:
+        """Whether probabilities are mixed, whose weights can be negative and so take them past 0."""
+        return self.classifier and self.to_probability is np.asarray
+
+    def increase(
+        self,
+        predicted: np.ndarray,
+        effects: np.ndarray,
+        y: np.ndarray,
+        extremes: Sequence[np.ndarray] | None = None,
+    ) -> np.ndarray:
+        """By variable and row: in squared error, or in log loss for a classifier.
+
+        With the `extremes` of the effects that were mixed, a mixture gives the true class at least half
+        the chance that its worst part does.
+        """
         if not self.classifier:
             return np.einsum("jki,jki->ji", effects, effects + 2 * (y - predicted))
-        return self._log_likelihood(predicted[None], y) - self._log_likelihood(predicted - effects, y)
+        replaced = self._log_likelihood(predicted - effects, y)
+        if extremes:
+            worst = np.minimum(*(self._log_likelihood(predicted - extreme, y) for extreme in extremes))
+            replaced = np.maximum(replaced, worst - np.log(2))
+        return self._log_likelihood(predicted[None], y) - replaced
 
     def _log_likelihood(self, predicted: np.ndarray, y: np.ndarray) -> np.ndarray:
         chance = self.to_probability(predicted)

@@ -9,13 +9,18 @@ PRECISION_CONFIDENCE = 0.99
 LEADING_SHARE = 0.1
 
 
-def interval(mean: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def interval(
+    mean: np.ndarray, error: np.ndarray, freedom: float | np.ndarray = np.inf
+) -> tuple[np.ndarray, np.ndarray]:
     """A 95 % interval for a mean of squares. On the log scale it follows their skew and stays positive."""
-    factor = np.exp(special.ndtri(0.975) * np.divide(error, mean, out=error * 0, where=mean > 0))
+    quantile = np.where(
+        np.isinf(freedom), special.ndtri(0.975), special.stdtrit(np.clip(freedom, 1, 1e12), 0.975)
+    )
+    factor = np.exp(quantile * np.divide(error, mean, out=error * 0, where=mean > 0))
     return mean / factor, mean * factor
 
 
-def one_sided_p(mean: np.ndarray, error: np.ndarray, rows: int) -> np.ndarray:
+def one_sided_p(mean: np.ndarray, error: np.ndarray, rows: float) -> np.ndarray:
     """The paired t test of "the mean is not above 0"."""
     statistic = np.divide(mean, error, out=np.where(mean > 0, np.inf, -np.inf), where=error > 0)
     return np.where(np.isnan(error), np.nan, special.stdtr(max(rows - 1, 1), -statistic))

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ghostspark.stats.clusters import ClusterSums
 from ghostspark.stats.merging import merge_fields
 
 
@@ -94,6 +95,7 @@ class Average:
     rows: int
     by_weight: Spread
     by_squared_weight: Spread
+    by_cluster: ClusterSums | None = None
 
     @classmethod
     def of(cls, x: np.ndarray, weights: np.ndarray | None) -> Average | None:

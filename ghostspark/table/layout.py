@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -31,10 +31,30 @@ class Column:
     is_categorical: bool = False
     """Also true of a category that has too many levels, and so is carried."""
     has_gaps: bool = False
+    gap_value: float | None = None
+    """The number that the model is given for a gap, if it has one of its own."""
+    gaps_stay: bool = False
+    """The model has no prediction when a gap is put in, so a gap is neither made nor filled."""
+    steps: tuple[float, float] | None = None
+    """The only two values of a number, when the model is a step function of it."""
 
     @property
     def is_number(self) -> bool:
         return self.levels is None and not self.carried
+
+    @property
+    def is_float(self) -> bool:
+        return self.is_number and self.dtype is not None and self.dtype.kind == "f"
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether a ghost mixes its values, rather than falling between them."""
+        return self.levels is not None or self.steps is not None
+
+    @property
+    def gap_is_state(self) -> bool:
+        """Whether being missing is replaced along with the value."""
+        return self.has_gaps and not self.gaps_stay
 
     @cached_property
     def position(self) -> dict[Hashable, int]:
@@ -59,13 +79,18 @@ class Column:
             return pd.Series(plain, dtype=object)
         if isinstance(self.dtype, np.dtype) and self.dtype.kind == "f":
             return pd.Series(numbers(values).astype(self.dtype))
+        if self.is_number and (values.hasnans or values.dtype.kind == "f"):
+            return pd.Series(numbers(values))  # Another table need not hold integers where this one does.
         return values.astype(self.dtype)
 
     def decode(self, x: np.ndarray) -> pd.Series | np.ndarray:
         if self.levels is None:
             assert isinstance(self.dtype, np.dtype)
-            return x.astype(self.dtype, copy=False)
+            return self.marked(x).astype(self.dtype, copy=False)
         return self.values.take(as_codes(x)).reset_index(drop=True)
+
+    def marked(self, x: np.ndarray) -> np.ndarray:
+        return x if self.gap_value is None else np.where(np.isnan(x), self.gap_value, x)
 
 
 @dataclass(frozen=True)
@@ -98,12 +123,26 @@ class Layout:
 
     @cached_property
     def all_doubles(self) -> bool:
-        return all(column.is_number and column.dtype == np.float64 for column in self.columns)
+        return all(c.is_number and c.dtype == np.float64 and c.gap_value is None for c in self.columns)
 
     @cached_property
     def singles(self) -> np.ndarray:
         """The positions of the float32 numbers."""
         return np.flatnonzero([column.is_number and column.dtype == np.float32 for column in self.columns])
+
+    @cached_property
+    def staying_gaps(self) -> np.ndarray:
+        """The positions of the columns whose gaps stay as they are."""
+        return np.flatnonzero([column.gaps_stay for column in self.columns])
+
+    def with_columns(self, changed: Mapping[int, Column]) -> Layout:
+        return replace(self, columns=tuple(changed.get(j, column) for j, column in enumerate(self.columns)))
+
+    def marked(self, x: np.ndarray) -> np.ndarray:
+        """With the model's own number in each gap, where it has one. It may be `x` itself."""
+        if all(column.gap_value is None for column in self.columns):
+            return x
+        return np.array([column.marked(values) for column, values in zip(self.columns, x)])
 
     def encode(self, batch: Batch, keys: np.ndarray) -> Rows:
         roles, x, y, segment = self.roles, batch.x, batch.y, None
@@ -117,7 +156,7 @@ class Layout:
             segment = _positions(batch.coded[roles.by], position, len(self.segments)).astype(np.intp)
         kept = [column.name for column in self.columns if column.carried] + list(roles.ids)
         extra = batch.frame[list(dict.fromkeys(kept))] if kept else pd.DataFrame(index=batch.frame.index)
-        return Rows(x, extra, y, batch.weight, segment, keys)
+        return Rows(x, extra, y, batch.weight, segment, keys, batch.cluster)
 
     def encode_frames(self, frames: Iterable[pd.DataFrame]) -> Rows:
         """Frames from different batches may differ in dtype, so each is encoded before they are joined."""

@@ -32,7 +32,7 @@ def match_columns(model: Model, table: Table, options: Options) -> Match:
     inputs = choose_inputs(named, table.fields, options)
     warnings = _check_unnamed_inputs(model, inputs, options) if named is None else []
     model = model.bound(inputs, table.fields, options.response)
-    roles = assign_roles(inputs, model.categorical, table.fields, options)
+    roles = assign_roles(inputs, model, table.fields, options)
     if "omission" in options.method:
         model.unfitted()  # Refused now, if at all, and not after a pass.
     model = _try_model(model, table, roles)
@@ -58,7 +58,7 @@ def _check_unnamed_inputs(model: Model, inputs: list[str], options: Options) -> 
 def _try_model(model: Model, table: Table, roles: Roles) -> Model:
     """Predict the first rows, and learn from that what the model puts out."""
     targets = roles.targets
-    roles = replace(roles, targets=(), weight=None, by=None, ids=(), drop_missing=False)
+    roles = replace(roles, targets=(), weight=None, cluster=None, by=None, ids=(), drop_missing=False)
     head = table.head(list(roles.inputs), EXAMPLE_ROWS)
     if head.empty:
         raise GhostsparkError("The table has no rows. Check its source and its filter.")

@@ -26,6 +26,11 @@ def check_values(survey: Survey, roles: Roles) -> None:
             f"The weight column {roles.weight!r} is negative, missing or infinite in {survey.bad_weights:,} "
             "rows. Give every row a weight of 0 or more, or filter those rows out."
         )
+    if survey.missing_clusters:
+        raise GhostsparkError(
+            f"The cluster column {roles.cluster!r} is missing in {counted(survey.missing_clusters, 'row')}. "
+            "Give each such row a cluster, of its own if it is independent, or filter those rows out."
+        )
     if not survey.rows:
         raise GhostsparkError(
             f"All {survey.fingerprint.rows:,} rows have a missing input or a weight of 0, so none is left. "
@@ -66,9 +71,10 @@ def plan_layout(survey: Survey, roles: Roles, model: Model, class_of: dict[Hasha
             passed[name] = reason or "not among the features"
         carried = levels is None and name in passed
         dtype = _dtype(survey, roles, model, j, levels, is_number=levels is None and not carried)
-        marker = _missing_marker(survey, model, name)
+        marker, has_gaps = _missing_marker(survey, model, name), bool(survey.missing[j])
+        gap_value = roles.gap_values.get(name) if has_gaps else None
         columns.append(
-            Column(name, dtype, levels, carried, marker, name in roles.categorical, bool(survey.missing[j]))
+            Column(name, dtype, levels, carried, marker, name in roles.categorical, has_gaps, gap_value)
         )
 
     position = {name: j for j, name in enumerate(roles.inputs)}
@@ -134,6 +140,9 @@ def _dtype(
     name = roles.inputs[j]
     dtype = roles.fields[name].dtype
     if is_number:
+        is_whole = dtype is not None and dtype.kind in "iu" and not survey.missing[j]
+        if roles.keeps_integers and is_whole:
+            return dtype if isinstance(dtype, np.dtype) else np.dtype(np.int64)
         # Integers become doubles, so that a ghost is never truncated.
         return np.dtype(np.float32 if str(dtype).lower() in ("float32", "float[pyarrow]") else np.float64)
     if name in model.category_sets:

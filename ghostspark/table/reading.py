@@ -53,6 +53,18 @@ class Coded:
         text = np.array([str(value) for value in self.values], object)
         return self.lookup(pd.util.hash_array(text, categorize=False), 0)
 
+    def labels(self) -> np.ndarray:
+        """Like `hashes`, but an integer has the same one in any dtype, and is not turned into text."""
+        if not self.values or not isinstance(self.values[0], int | float):
+            return self.hashes()
+        values = np.array(self.values)
+        if values.dtype.kind not in "iuf":
+            return self.hashes()
+        with np.errstate(invalid="ignore"):
+            whole = values.astype(np.int64)
+        bits = np.where(whole == values, whole, values.view(np.int64))
+        return self.lookup(hash_rows([bits], len(bits)), 0)
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -63,6 +75,8 @@ class Batch:
     """The inputs. A cell that is not a number is 0 here, or NaN when it is missing."""
     y: np.ndarray | None
     weight: np.ndarray | None
+    cluster: np.ndarray | None
+    """A hash of each row's cluster; 0 where it is missing."""
     coded: dict[str, Coded]
     hashes: np.ndarray
     """Of each row's content."""
@@ -78,7 +92,7 @@ def read_batch(frame: pd.DataFrame, roles: Roles) -> Batch:
         usable = np.isfinite(weight) & (weight >= 0)
         bad_weights, keep = int((~usable).sum()), usable & (weight > 0)
     if roles.drop_missing:
-        keep &= frame[list(roles.inputs)].notna().all(axis=1).to_numpy()
+        keep &= is_complete(frame, roles)
     if not keep.all():
         frame, weight = frame[keep], None if weight is None else weight[keep]
 
@@ -92,6 +106,8 @@ def read_batch(frame: pd.DataFrame, roles: Roles) -> Batch:
             x[j] = np.where(columns[name].isna().to_numpy(), np.nan, 0.0)
         else:
             x[j] = numbers(columns[name])
+            if name in roles.gap_values:
+                x[j, _is_marked(x[j], roles.gap_values[name])] = np.nan
     y = np.array([numbers(frame[name]) for name in roles.targets]) if roles.targets and not labels else None
 
     content = [
@@ -99,7 +115,23 @@ def read_batch(frame: pd.DataFrame, roles: Roles) -> Batch:
     ]
     content += [coded[name].hashes() for name in labels] if y is None else list(y)
     hashes = hash_rows(content if weight is None else [*content, weight], len(frame))
-    return Batch(frame, x, y, weight, coded, hashes, Fingerprint(rows_read, int(hashes.sum())), bad_weights)
+    cluster = Coded.of(frame[roles.cluster]).labels() if roles.cluster else None
+    fingerprint = Fingerprint(rows_read, int(hashes.sum()))
+    return Batch(frame, x, y, weight, cluster, coded, hashes, fingerprint, bad_weights)
+
+
+def is_complete(frame: pd.DataFrame, roles: Roles) -> np.ndarray:
+    """Whether each row has all its inputs."""
+    complete = frame[list(roles.inputs)].notna().all(axis=1).to_numpy()
+    for name, value in roles.gap_values.items():
+        complete = complete & ~_is_marked(numbers(frame[name]), value)
+    return complete
+
+
+def _is_marked(x: np.ndarray, value: float) -> np.ndarray:
+    # A float32 column holds the marker rounded.
+    with np.errstate(over="ignore"):
+        return (x == value) | (x == float(np.float32(value)))
 
 
 def numbers(column: pd.Series) -> np.ndarray:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ghostspark import limits
 from ghostspark.engines.base import Field
 from ghostspark.errors import GhostsparkError, quoted, suggestion
+from ghostspark.models.base import Model
 from ghostspark.options import Options
 
 
@@ -25,9 +26,15 @@ class Roles:
     targets: tuple[str, ...] = ()
     target_is_label: bool = False
     weight: str | None = None
+    weight_kind: str | None = None
+    cluster: str | None = None
     by: str | None = None
     ids: tuple[str, ...] = ()
     drop_missing: bool = False
+    gap_values: dict[str, float] = field(default_factory=dict)
+    """For a numeric input, a number that the model takes to mean missing."""
+    keeps_integers: bool = False
+    """Whether no fraction is ever put in a column, so that integers can reach the model as such."""
 
     @property
     def features(self) -> list[str]:
@@ -36,19 +43,19 @@ class Roles:
     @property
     def columns(self) -> list[str]:
         """Every column that is read."""
-        names = (*self.inputs, *self.targets, self.weight, self.by, *self.ids)
+        names = (*self.inputs, *self.targets, self.weight, self.cluster, self.by, *self.ids)
         return list(dict.fromkeys(name for name in names if name is not None))
 
 
 def choose_inputs(
     model_inputs: Sequence[str] | None, fields: dict[str, Field], options: Options
 ) -> list[str]:
-    for argument in ("target", "weight", "by", "ids", "features"):
+    for argument in ("target", "weight", "cluster", "by", "ids", "features"):
         given = getattr(options, argument)
         require([given] if isinstance(given, str) else given or (), fields, f"named in {argument}")
     if model_inputs is not None:
         require(model_inputs, fields, "that the model needs")
-    taken = {*options.target, options.weight, options.by, *options.ids}
+    taken = {*options.target, options.weight, options.cluster, options.by, *options.ids}
     inputs = list(model_inputs or options.features or (name for name in fields if name not in taken))
     if len(inputs) > limits.MAX_COLUMNS:
         raise GhostsparkError(
@@ -58,13 +65,17 @@ def choose_inputs(
     return inputs
 
 
-def assign_roles(inputs: list[str], encoded: set[str], fields: dict[str, Field], options: Options) -> Roles:
-    """`encoded` are the inputs that the model itself treats as categories."""
+def assign_roles(inputs: list[str], model: Model, fields: dict[str, Field], options: Options) -> Roles:
     features = list(
         options.features or (name for name in inputs if name not in (*options.target, *options.ids))
     )
     if not features:
         raise GhostsparkError("The table has no feature: every column has another role. Pass `features`.")
+    if options.uses_donors and len(features) > limits.MAX_DONOR_COLUMNS:
+        raise GhostsparkError(
+            f"ghost='auto' replaces up to {limits.MAX_DONOR_COLUMNS:,} columns, and there are "
+            f"{len(features):,}. Analyse fewer `features`, or use ghost='linear'."
+        )
     if leaked := [name for name in features if name in options.target]:
         raise GhostsparkError(f"{quoted(leaked)} is both a feature and the target. Take it out of features.")
     _among(features, inputs, "features", "the model does not read")
@@ -77,7 +88,7 @@ def assign_roles(inputs: list[str], encoded: set[str], fields: dict[str, Field],
         raise GhostsparkError(f"The weight column {options.weight!r} is not numeric. Cast it to a number.")
 
     categories = {name for name in inputs if str(fields[name].dtype) == "category"}
-    declared = encoded | categories | set(options.categorical)
+    declared = model.categorical | categories | set(options.categorical)
     categorical = declared | {name for name in inputs if fields[name].kind in ("text", "boolean")}
     if unfit := [name for name in grouped if fields[name].kind == "other" and name not in categorical]:
         raise GhostsparkError(
@@ -96,9 +107,17 @@ def assign_roles(inputs: list[str], encoded: set[str], fields: dict[str, Field],
         declared=frozenset(declared | (categorical & set(grouped))),
         targets=options.target,
         weight=options.weight,
+        weight_kind=options.weight_kind,
+        cluster=options.cluster,
         by=options.by,
         ids=options.ids,
         drop_missing=options.drop_missing,
+        gap_values={
+            name: value
+            for name, value in model.gap_values.items()
+            if name in inputs and name not in categorical and fields[name].kind == "number"
+        },
+        keeps_integers=options.uses_donors,
     )
 
 

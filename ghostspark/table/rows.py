@@ -22,6 +22,8 @@ class Rows:
     segment: np.ndarray | None
     keys: np.ndarray
     """What each row's random draws come from."""
+    cluster: np.ndarray | None = None
+    """A hash of each row's cluster."""
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -39,14 +41,16 @@ class Rows:
             weight=join([part.weight for part in parts]),
             segment=join([part.segment for part in parts]),
             keys=np.concatenate([part.keys for part in parts]),
+            cluster=join([part.cluster for part in parts]),
         )
 
     def take(self, rows: np.ndarray | slice) -> Rows:
         def part(values: np.ndarray) -> np.ndarray:
             return np.array(values[..., rows], order="C")
 
-        y, weight, segment = (None if a is None else part(a) for a in (self.y, self.weight, self.segment))
-        return Rows(part(self.x), self.extra.iloc[rows], y, weight, segment, part(self.keys))
+        optional = (self.y, self.weight, self.segment, self.cluster)
+        y, weight, segment, cluster = (None if a is None else part(a) for a in optional)
+        return Rows(part(self.x), self.extra.iloc[rows], y, weight, segment, part(self.keys), cluster)
 
     def split(self, size: int) -> Iterable[Rows]:
         """In equal parts of at most `size` rows."""

@@ -13,12 +13,14 @@ from ghostspark import limits
 from ghostspark.engines.base import Frames, Scan, Table
 from ghostspark.stats.merging import merge_all, merge_fields
 from ghostspark.stats.moments import Moments
+from ghostspark.stats.sketches import Distinct, TwoValues
 from ghostspark.system import threads
 from ghostspark.table.reading import Batch, Coded, Fingerprint, read_batch
 from ghostspark.table.roles import Roles
 from ghostspark.table.sampling import Sampling, priority
 
 EXAMPLE_ROWS = 64
+_COUNTED_ROWS, _COUNTED_IDS = 256, 16_384
 
 
 @dataclass
@@ -76,13 +78,19 @@ class Survey:
     weight: float
     squared_weight: float
     fractional_weights: int
+    unit_weights: int
     bad_weights: int
+    missing_clusters: int
     infinite_targets: int
     missing: np.ndarray
     infinite: np.ndarray
     total: np.ndarray
     observed_weight: np.ndarray
     levels: dict[tuple[str, ...], LevelCounts]
+    two_values: TwoValues
+    distinct_rows: Distinct
+    distinct_ids: Distinct | None
+    """With `ids` and no cluster, to tell whether they repeat."""
     moments: Moments | None
     """Of the features, over the batches in which all of them are finite numbers."""
     examples: Examples
@@ -91,10 +99,13 @@ class Survey:
 
     merge = merge_fields
 
-    @property
-    def size(self) -> float:
+    def weights_are_counts(self, roles: Roles) -> bool:
+        """Whether a row stands for as many observations as its weight. If not, it is one."""
+        return roles.weight_kind == "counts" or not (roles.weight_kind or self.fractional_weights)
+
+    def size(self, roles: Roles) -> float:
         """How many observations the rows are worth."""
-        return self.weight**2 / self.squared_weight if self.fractional_weights else self.weight
+        return self.weight if self.weights_are_counts(roles) else self.weight**2 / self.squared_weight
 
 
 def fold_survey(table: Table, roles: Roles, sampling: Sampling, label: str) -> Survey | None:
@@ -151,7 +162,9 @@ def _survey_batch(batch: Batch, roles: Roles, features: list[int]) -> Survey:
         weight=float(weight.sum()),
         squared_weight=float(weight @ weight),
         fractional_weights=int((weight != np.floor(weight)).sum()),
+        unit_weights=int((weight == 1).sum()),
         bad_weights=batch.bad_weights,
+        missing_clusters=0 if batch.cluster is None else int((batch.cluster == 0).sum()),
         infinite_targets=0 if batch.y is None else int(np.isinf(batch.y).sum()),
         missing=missing,
         infinite=infinite,
@@ -160,10 +173,22 @@ def _survey_batch(batch: Batch, roles: Roles, features: list[int]) -> Survey:
         levels={
             names: LevelCounts.of([batch.coded[name] for name in names], batch.weight) for names in counted
         },
+        two_values=TwoValues.of(x, [j for j in features if roles.inputs[j] not in roles.categorical]),
+        distinct_rows=Distinct.of(_COUNTED_ROWS, batch.hashes),
+        distinct_ids=_distinct_ids(batch.frame[list(roles.ids)]) if roles.ids and not roles.cluster else None,
         moments=Moments.of(x if in_order else x[features], batch.weight) if plain else None,
         examples=Examples([(int(batch.hashes[0]), first_rows)] if len(weight) else [], with_gap),
         sample=[],
     )
+
+
+def _distinct_ids(ids: pd.DataFrame) -> Distinct | None:
+    ids = ids.dropna()
+    try:
+        hashes = pd.util.hash_pandas_object(ids, index=False, categorize=False)
+    except (TypeError, ValueError):
+        return None  # Lists and maps.
+    return Distinct.of(_COUNTED_IDS, hashes.to_numpy())
 
 
 def _copy_rows(batch: Batch, rows: np.ndarray, roles: Roles) -> pd.DataFrame:

@@ -14,6 +14,7 @@ from ghostspark.errors import GhostsparkError, quoted
 from ghostspark.models.base import Model
 from ghostspark.stats.merging import S
 from ghostspark.table import planning
+from ghostspark.table.independence import independence_warnings
 from ghostspark.table.layout import Layout
 from ghostspark.table.predicting import ModelCaller
 from ghostspark.table.reading import Fingerprint
@@ -80,6 +81,10 @@ class SurveyedTable:
         self._check_same_rows(folded.fingerprint if folded else Fingerprint(0, 0))
         return folded.summary if folded else None
 
+    @property
+    def weights_are_counts(self) -> bool:
+        return self.survey.weights_are_counts(self.layout.roles)
+
     def check_unchanged(self) -> None:
         self.fold("Checking the table", _no_summary, width=len(self.layout.roles.columns), summary_bytes=0)
 
@@ -108,7 +113,7 @@ def survey_table(table: Table, roles: Roles, model: Model, seed: int, with_sampl
             f"No feature can be replaced: {quoted(layout.passed_through)} are ids, free text or of other "
             "types. List those that are categories in `categorical`."
         )
-    warnings += planning.unknown_levels(layout, model)
+    warnings += [*planning.unknown_levels(layout, model), *independence_warnings(survey, roles)]
     examples = layout.encode_frames(survey.examples.frames())
     _try_missing_values(model, layout, examples, survey)
     return SurveyedTable(table, survey, layout, examples, sampling, tuple(warnings))

@@ -72,6 +72,8 @@ def comparison_extras(comparison: Comparison, baseline: str, threshold: float | 
     tags = {"baseline": baseline, "outcome": "changed" if changes else "unchanged"}
     if changes:
         tags["findings"] = " ".join(changes)
+    if comparison.notes:
+        tags["notes"] = " ".join(comparison.notes)
     return Extras(
         metrics={f"{PREFIX}compare.{name}": float(value) for name, value in metrics.items()},
         tags={f"{PREFIX}compare.{name}": value for name, value in tags.items()},

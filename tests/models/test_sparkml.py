@@ -107,6 +107,9 @@ def test_a_stage_that_drops_rows_does_not_misalign_the_effects(spark):
     )
     slopes = model.stages[-1].coefficients.toArray()
     a = pd.DataFrame({name: v[:, 0] for name, v in brute.effects(lambda f: f.fillna(0) @ slopes, x).items()})
+    # The pipeline drops a row with a gap, so none is put in: d just takes its ghost.
+    others = brute.predictors(x.drop(columns="d"), ())
+    a["d"] = slopes[3] * (x.d - brute.ghost_of(x[["d"]].to_numpy(), others, x.d.notna(), np.ones(200))[:, 0])
     a = a[x.d.notna() & (x.a < 1) & (x.a - a.a / slopes[0] < 1)]
 
     result = relevance(model, frame)

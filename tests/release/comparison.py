@@ -16,6 +16,21 @@ def each_case(*modules):
     return pytest.mark.parametrize("case", names_in(*modules))
 
 
+def assert_untreated_variables_stand(old, new):
+    """`compare` relies on this: only a variable with a treatment differs from the release's."""
+    if not isinstance(old, dict) or "table" not in old.get("result", ()):
+        return
+    old, new = old["result"], new["result"]
+    for before, after in zip([old, *old["others"].values()], [new, *new["others"].values()]):
+        was, now = (
+            dict(zip(column["index"]["values"], column["values"]))
+            for column in (before["table"]["relevance"], after["table"]["relevance"])
+        )
+        assert set(was) == set(now)
+        for name in (name for name in was if repr(name) not in after["treatment"]):
+            assert now[name] == pytest.approx(was[name], rel=1e-9, abs=1e-12 * max(was.values())), name
+
+
 @dataclass(repr=False)
 class Records:
     release: dict
@@ -32,6 +47,7 @@ class Records:
         found = list(differences(*self.outcomes(case)))
         if case in ON_PURPOSE:
             assert found, f"{case} is as in the release. Take it out of changed.py."
+            assert_untreated_variables_stand(*self.outcomes(case))
         elif found:
             heading = f"{case} differs from the release in {len(found)} places:"
             pytest.fail("\n".join([heading, *found[:12]]), pytrace=False)

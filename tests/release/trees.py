@@ -15,6 +15,7 @@ from tests.processes import finish, started
 RELEASE = "d9778bf"
 # One thread and one hash seed, so that sums are taken in the same order on both sides.
 _STEADY = {
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
     **dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"], "1"),
     "LOKY_MAX_CPU_COUNT": "1",
     "PYTHONHASHSEED": "0",

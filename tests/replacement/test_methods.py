@@ -63,14 +63,14 @@ def test_identical_rows_draw_apart(monkeypatch):
     np.testing.assert_allclose(np.diag(result.matrix), 0.5, rtol=0.04)
 
 
-def test_a_permuted_group_takes_one_donor_and_keeps_its_gaps():
+def test_a_permuted_group_takes_one_donor_and_gaps_are_permuted_too():
     x, _ = tables.numeric(4000)
     x = x.assign(b=x.a, d=x.d.where(x.index % 2 == 0))
     result = relevance(
         lambda f: f.a - f.b + f.d.fillna(50), x, method="permutation", groups={"ab": ["a", "b"]}
     )
     assert result.table.relevance["ab"] == pytest.approx(0, abs=1e-20)
-    assert result.table.relevance["d"] == pytest.approx(x.d.var(), rel=0.1)
+    assert result.table.relevance["d"] == pytest.approx(2 * x.d.fillna(50).var(), rel=0.1)
 
 
 def test_donors_are_drawn_by_weight():

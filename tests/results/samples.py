@@ -1,7 +1,7 @@
 """Results made without an analysis, and a strict comparison of two."""
 
 import datetime as dt
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 import pandas as pd
@@ -46,7 +46,13 @@ def small_result(names=("a", "b", "c"), seed=0, **changes) -> Result:
 
 
 def full_result() -> Result:
-    """Every field is filled. tests/data/result_format_1.json was saved from this."""
+    """Every field is filled."""
+    odd_rows = pd.DataFrame({"a": [58.9], "b1": ["=x"], "b2": [np.nan]}, pd.Index(["a"], name="odd column"))
+    return replace(released_result(), doubts={"a": ["odd rows"]}, odd_rows=odd_rows, treatment={"b": "mixed"})
+
+
+def released_result() -> Result:
+    """tests/data/result_format_1.json was saved from this."""
     names = ["a", "b", "größe"]
     matrix = pd.DataFrame([[1 / 3, 0.1, -0.0], [0.1, 0.2, 5e-324], [-0.0, 5e-324, 0.1]], names, names)
     table = pd.DataFrame(

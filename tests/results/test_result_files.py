@@ -14,7 +14,7 @@ import pytest
 from ghostspark import GhostsparkError, Result
 from ghostspark.results.storage import result_json
 from ghostspark.results.storage.sheets import sheets
-from tests.results.samples import AWKWARD_NAMES, assert_same, full_result, small_result
+from tests.results.samples import AWKWARD_NAMES, assert_same, full_result, released_result, small_result
 
 FORMAT_1 = Path(__file__).parent.parent / "data" / "result_format_1.json"
 
@@ -50,7 +50,7 @@ def test_a_saved_folder_loads_to_the_bit():
 
 
 def test_format_1_still_opens():
-    assert_same(Result.load(FORMAT_1), full_result())
+    assert_same(Result.load(FORMAT_1), released_result())
 
 
 @pytest.mark.parametrize(

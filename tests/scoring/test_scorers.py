@@ -238,7 +238,12 @@ def test_a_number_that_stands_for_missing():
     x, y = tables.numeric()
     x = x.assign(a=np.where(x.index % 4 == 0, 0, x.a))
     for model in (lgb.LGBMRegressor(**QUIET, zero_as_missing=True), xgb.XGBRegressor(**XGB, missing=0)):
-        check(model.fit(x, y), x, model.predict, "trees")
+        result = relevance(model.fit(x, y), x)
+        assert (result.scorer, result.missing) == ("trees", {"a": 100})
+        expected = brute.matrix(
+            lambda frame, model=model: model.predict(frame.fillna(0)), x.replace(0, np.nan)
+        )
+        assert_same(result, expected, 1e-5)
 
 
 def test_early_stopping():

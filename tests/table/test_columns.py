@@ -78,10 +78,13 @@ def test_thousands_of_levels_are_pooled_and_come_out_nearly_right():
 
 
 def ghost_slopes(x):
-    residual = effects(lambda frame: frame.a.fillna(0), x)["a"]
-    observed = x.a.notna()
-    assert (residual[~observed] == 0).all()
-    return LinearRegression().fit(x[observed].drop(columns="a"), (x.a - residual)[observed]).coef_
+    """Of the ghost of `a`, as the model is given it."""
+    given = []
+    effects(lambda frame: given.append(frame.copy()) or frame.a.fillna(0), x)
+    given = pd.concat(given).dropna()
+    ghosts = given[~given.a.isin(x.a)]
+    assert len(ghosts) >= len(x)
+    return LinearRegression().fit(ghosts.drop(columns="a"), ghosts.a).coef_
 
 
 @pytest.mark.parametrize("depends_on_others", [False, True])

@@ -86,7 +86,7 @@ class SparkTable(Table):
         return merge_all(self._collect(self._source(scan.columns), task, rounds))
 
     def derive(self, scan: Scan[Frames], columns: ColumnTypes) -> DataFrame:
-        plain = {int: T.LongType(), float: T.DoubleType()}
+        plain = {int: T.LongType(), float: T.DoubleType(), bytes: T.BinaryType()}
         kinds = [self.types[like] if isinstance(like, str) else plain[like] for like in columns.values()]
         kinds = [_as_read(kind) for kind in kinds]
         schema = T.StructType([T.StructField(name, kind) for name, kind in zip(columns, kinds)])

@@ -42,6 +42,10 @@ class LightGBM(Library):
     def categories(self, estimator: Estimator, n_features: int) -> dict[int, Categories]:
         return recorded_categories(booster_of(estimator))
 
+    def gap_value(self, estimator: Estimator) -> float | None:
+        saved = booster_of(estimator).model_to_string(num_iteration=1)
+        return 0.0 if "\n[zero_as_missing: 1]" in saved else None
+
     def limit_threads(self, estimator: Estimator, cores: int) -> None:
         estimator.n_jobs = cores  # Left unset, it takes every core.
 

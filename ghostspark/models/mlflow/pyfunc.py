@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ghostspark.engines.base import Field
 from ghostspark.errors import GhostsparkError
 from ghostspark.models.base import Model
 from ghostspark.models.outputs import as_matrix
@@ -40,6 +41,9 @@ class PyfuncModel(Model):
         self._tensor = schema.inputs[0].type if schema and schema.is_tensor_spec() else None
         specs = schema.inputs if schema and self._tensor is None else []
         self._types = [getattr(spec.type, "name", "") for spec in specs]
+
+    def _bind(self, inputs: list[str], fields: dict[str, Field]) -> None:
+        self.whole_inputs = {name for name, kind in zip(inputs, self._types) if kind in ("long", "integer")}
 
     def __copy__(self) -> PyfuncModel:
         twin = object.__new__(PyfuncModel)

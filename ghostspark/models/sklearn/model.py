@@ -60,6 +60,7 @@ class EstimatorModel(Model):
         trace = Trace.through_model(self.native, len(inputs))
         self.categorical = {inputs[j] for j in trace.encoded}
         self.missing_markers = {inputs[j]: marker for j, marker in trace.missing_markers.items()}
+        self.gap_values = {inputs[j]: value for j, value in trace.gap_values.items()}
         self.category_sets = {inputs[j]: categories for j, categories in trace.category_sets.items()}
 
     def _learn_outputs(self, frame: pd.DataFrame, targets: Sequence[str], target_is_text: bool) -> None:

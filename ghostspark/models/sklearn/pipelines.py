@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 
 import numpy as np
 from sklearn import compose, impute, pipeline, preprocessing
@@ -75,6 +76,7 @@ class Trace:
 
     encoded: set[int] = field(default_factory=set)
     missing_markers: dict[int, float | None] = field(default_factory=dict)
+    gap_values: dict[int, float] = field(default_factory=dict)
     category_sets: dict[int, Categories] = field(default_factory=dict)
     mixing_steps: list[str] = field(default_factory=list)
 
@@ -90,7 +92,9 @@ class Trace:
             return
         for inner in _inner_models(last):
             self._model(inner, columns)
-        for position, categories in registry.library_of(last).categories(last, len(columns.raw)).items():
+        library = registry.library_of(last)
+        self._note_gap_value(columns, library.gap_value(last))
+        for position, categories in library.categories(last, len(columns.raw)).items():
             if position < len(columns.raw) and columns.raw[position]:
                 self.encoded.add(int(columns.source[position]))
                 if categories is not None:
@@ -120,6 +124,8 @@ class Trace:
             kind is preprocessing.FunctionTransformer and isinstance(step.func, np.ufunc)
         ):
             return columns.expanded(1)
+        if kind.__module__.startswith("sklearn.impute"):
+            self._note_gap_value(columns, step.missing_values)
         if kind is impute.SimpleImputer:
             return self._imputer(step, columns)
         if isinstance(step, _ENCODERS) or kind.__module__.startswith("category_encoders"):
@@ -163,6 +169,11 @@ class Trace:
             for last in categories[-1:]:
                 if last is None or last != last:
                     self._mark(columns[[position]], None if last is None else np.nan)
+
+    def _note_gap_value(self, columns: Columns, value: object) -> None:
+        if isinstance(value, Real) and value == value:
+            for source in columns.source[columns.raw].tolist():
+                self.gap_values.setdefault(source, float(value))
 
     def _mark(self, columns: Columns, marker: float | None) -> None:
         for source in columns.source[columns.raw].tolist():

@@ -76,6 +76,8 @@ class SparkModel(TableModel):
             self.inputs += [name for name in reads if name not in self.inputs]
             if kind in ("StringIndexerModel", "OneHotEncoderModel", "TargetEncoderModel"):
                 self.categorical.update(reads)
+            if kind == "ImputerModel" and not np.isnan(value := param(stage, "missingValue")):
+                self.gap_values |= dict.fromkeys(reads, value)
             self._written.update(
                 names_in(stage, *_WRITES, *(["featuresCol"] if kind == "RFormulaModel" else []))
             )

@@ -44,6 +44,10 @@ class XGBoost(Library):
     def categories(self, estimator: Estimator, n_features: int) -> dict[int, Categories]:
         return recorded_categories(booster_of(estimator))
 
+    def gap_value(self, estimator: Estimator) -> float | None:
+        missing = getattr(estimator, "missing", None)
+        return None if missing is None or missing != missing else float(missing)
+
     def limit_threads(self, estimator: Estimator, cores: int) -> None:
         estimator.set_params(n_jobs=cores)
 

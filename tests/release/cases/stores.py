@@ -1,5 +1,6 @@
 """Result folders to the byte, and MLflow runs in a real store."""
 
+import json
 import re
 from pathlib import Path
 
@@ -24,10 +25,18 @@ def observe(case):
 def contents(folder, pattern="[!.]*"):
     paths = sorted(Path(folder).glob(pattern))
     assert paths
-    return AtLeast({path.name: path.read_bytes().splitlines(keepends=True) for path in paths})
+    return AtLeast({path.name: lines_of(path.read_bytes(), path.suffix) for path in paths})
+
+
+def lines_of(content, suffix):
+    """To the byte, but that a later release may add fields to the JSON."""
+    return (
+        json.loads(content, object_hook=AtLeast) if suffix == ".json" else content.splitlines(keepends=True)
+    )
 
 
 def stop_the_clock(result):
+    result.provenance.pop("measure", None)  # The report lists it, and the release has none.
     result.provenance |= {"created": "2026-03-01T12:00:00+00:00", "seconds": 1.5}
     result.provenance["versions"] = result.provenance["versions"] | {"ghostspark": "any"}
     for part in (*result.segments.values(), *result.others.values()):
@@ -49,7 +58,7 @@ def folder_of_a_job():
     succeed(*RUN, "--no-mlflow", "--output=out", "--run-key=key", "--ids=id", "--effects=out/rows.parquet")
     return {
         "sheets": contents("out", "*.csv"),
-        "result.json": _TIMES.sub(rb"\1", Path("out/result.json").read_bytes()).splitlines(keepends=True),
+        "result.json": lines_of(_TIMES.sub(rb'"\1": 0', Path("out/result.json").read_bytes()), ".json"),
         "effects": plain(pd.read_parquet("out/rows.parquet")),
     }
 

@@ -1,0 +1,156 @@
+"""Relevance beside what a refit without the variable loses, on public tables."""
+
+import contextlib
+import io
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from lightgbm import LGBMRegressor
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.compose import make_column_selector, make_column_transformer
+from sklearn.ensemble import RandomForestRegressor
+from sklearn.inspection import permutation_importance
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OrdinalEncoder, StandardScaler
+
+from benchmarks.harness import heading, row
+from benchmarks.public_tables import TABLES
+from ghostspark import relevance
+
+MODELS = ("boosting", "forest")
+MOST_ROWS = 40_000
+# Below this many rows, what a refit loses is itself mostly noise.
+SMALL = 5_000
+MEASURES = {"linear": "Default", "auto": "`auto`", "permutation": "Permutation", "cfi": "CFI"}
+
+
+def fit(kind: str, train: pd.DataFrame) -> Any:
+    x = train.drop(columns="target")
+    if kind == "boosting":
+        trees = 200 if len(x) > 5_000 else 100
+        return LGBMRegressor(n_estimators=trees, learning_rate=trees / 2000, verbose=-1).fit(x, train.target)
+    codes = OrdinalEncoder(handle_unknown="use_encoded_value", unknown_value=-1)
+    steps = make_column_transformer(
+        (codes, make_column_selector(dtype_include="category")), remainder="passthrough"
+    )
+    forest = RandomForestRegressor(50, max_features=0.5, min_samples_leaf=5, n_jobs=-1, random_state=0)
+    return make_pipeline(steps, forest).fit(x, train.target)
+
+
+def halves(name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+    table = TABLES[name]()[:MOST_ROWS]
+    return table[: len(table) // 2], table[len(table) // 2 :]
+
+
+def refit_losses(kind: str, train: pd.DataFrame, test: pd.DataFrame) -> pd.Series:
+    def loss(without: list[str]) -> float:
+        predicted = fit(kind, train.drop(columns=without)).predict(test.drop(columns=["target", *without]))
+        return float(np.mean((predicted - test.target) ** 2))
+
+    return pd.Series({name: loss([name]) for name in train.columns[:-1]}) - loss([])
+
+
+class _OnCodes(RegressorMixin, BaseEstimator):
+    """The model behind an array of numbers and category codes, which is what hidimstat takes."""
+
+    def __init__(self, model: Any, like: pd.DataFrame) -> None:
+        self.model, self.like, self.n_features_in_ = model, like, like.shape[1]
+
+    def fit(self, x: object, y: object) -> "_OnCodes":
+        return self
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        columns = {
+            name: pd.Categorical.from_codes(values.astype(int), dtype=dtype)
+            if dtype == "category"
+            else values
+            for (name, dtype), values in zip(self.like.dtypes.items(), np.asarray(x, float).T)
+        }
+        return self.model.predict(pd.DataFrame(columns))
+
+
+def cfi(model: Any, test: pd.DataFrame) -> pd.Series:
+    """With ridge and logistic conditional models. They take no gaps, so a number's get its median."""
+    from hidimstat import CFI
+
+    x = test.drop(columns="target")
+    coded = np.column_stack(
+        [c.cat.codes if c.dtype == "category" else c.fillna(c.median()) for _, c in x.items()]
+    )
+    kinds = ["categorical" if dtype == "category" else "continuous" for dtype in x.dtypes]
+    levels = make_pipeline(StandardScaler(), LogisticRegression(max_iter=40))
+    with warnings.catch_warnings(), contextlib.redirect_stderr(io.StringIO()):
+        warnings.simplefilter("ignore")
+        method = CFI(
+            _OnCodes(model, x[:0]),
+            n_permutations=3,
+            feature_types=kinds,
+            imputation_model_categorical=levels,
+            random_state=0,
+        )
+        return pd.Series(method.fit(coded).importance(coded, test.target.to_numpy()), x.columns)
+
+
+def measure(name: str, kind: str) -> pd.DataFrame:
+    """Each measure over the refit's loss, for the variables that lose a tenth or more of the largest."""
+    train, test = halves(name)
+    model, refit = fit(kind, train), refit_losses(kind, train, test)
+    default, x = relevance(model, test, target="target"), test.drop(columns="target")
+    permuted = permutation_importance(
+        model, x, test.target, scoring="neg_mean_squared_error", n_repeats=3, random_state=0
+    )
+    found = {
+        "linear": default.table.relevance,
+        "auto": relevance(model, test, target="target", ghost="auto").table.relevance,
+        # A random draw adds the variable's spread a second time.
+        "permutation": pd.Series(permuted.importances_mean, x.columns) / 2,
+        "cfi": cfi(model, test) / 2,
+    }
+    ratios = pd.DataFrame(found).div(refit, axis=0)
+    ratios["named"] = [any(repr(column) in text for text in default.warnings) for column in ratios.index]
+    return ratios.loc[refit.index[refit >= refit.max() / 10]]
+
+
+def times_off(ratios: pd.Series) -> pd.Series:
+    """In either direction. A measure of 0 or less counts as 100 times off."""
+    return np.exp(np.abs(np.log(ratios.clip(lower=0.01))))
+
+
+def _summary(ratios: pd.DataFrame) -> list[object]:
+    return [len(ratios), *(f"{np.exp(np.log(times_off(ratios[key])).mean()):.2f}" for key in MEASURES)]
+
+
+def compare_on(title: str, names: list[str]) -> None:
+    columns = ("Table", "Model", "Variables", *MEASURES.values())
+    heading(f"{title}: times off the refit's loss, on geometric average", *columns)
+    parts = []
+    for name in names:
+        for kind in MODELS:
+            parts.append(measure(name, kind).assign(model=kind))
+            row(name, kind, *_summary(parts[-1]))
+    found = pd.concat(parts)
+    for kind in MODELS:
+        row("all", kind, *_summary(found[found.model == kind]))
+    row("all", "both", *_summary(found))
+
+    heading("The default's warnings", "The default is off by", "Variables", "Named in a warning", "Target")
+    off = times_off(found["linear"])
+    for label, chosen, target in (
+        ("over 3 times", off > 3, "at least 80%"),
+        ("1.5 to 3 times", off.between(1.5, 3), ""),
+        ("less than 1.5 times", off < 1.5, "at most 20%"),
+    ):
+        row(label, chosen.sum(), f"{found.named[chosen].mean():.0%}", target)
+
+
+def main() -> None:
+    large = [name for name, table in TABLES.items() if len(table()) >= SMALL]
+    compare_on(f"Tables of {SMALL:,} rows or more", large)
+    compare_on("Smaller tables", [name for name in TABLES if name not in large])
+
+
+if __name__ == "__main__":
+    main()

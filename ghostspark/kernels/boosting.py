@@ -1,0 +1,130 @@
+"""Gradient boosting of shallow, complete trees on features of one byte.
+
+A run makes hundreds of small fits. scikit-learn's boosting spends most of a small fit in Python, holding
+the lock that would let the fits run side by side. Node k has the children 2k + 1 and 2k + 2.
+"""
+
+import numpy as np
+
+from ghostspark.kernels.compiling import compiled
+
+NO_CUT = 255
+
+
+@compiled
+def grow(
+    bins: np.ndarray,
+    n_bins: int,
+    residual: np.ndarray,
+    weight: np.ndarray,
+    n_train: int,
+    rate: float,
+    least_weight: float,
+    clip: float,
+    patience: int,
+    features: np.ndarray,
+    cuts: np.ndarray,
+    leaves: np.ndarray,
+) -> int:
+    """Fills in trees until the rows after `n_train` stop gaining, and returns how many to keep.
+
+    `bins` is (row, feature). The loss is Huber's, with its bend at `clip`. `residual` is used up.
+    """
+    n_rows, n_features = bins.shape
+    n_inner = features.shape[1]
+    histogram = np.zeros(((n_inner + 1) // 2, n_features, n_bins, 2))
+    flat, size = histogram.reshape(-1), 2 * n_features * n_bins
+    node, counted = np.zeros(n_rows, np.uint32), np.zeros(n_train + 1, np.uint32)
+    totals = np.zeros((n_inner + 1, 2))
+    best_loss, best = np.inf, 0
+    for tree in range(len(features) + 1):
+        loss = 0.0
+        for row in range(n_train, n_rows):
+            bent = min(abs(residual[row]), clip)
+            loss += weight[row] * bent * (2 * abs(residual[row]) - bent)
+        if loss < best_loss * (1 - 1e-4):
+            best_loss, best = loss, tree
+        if tree == len(features) or tree - best >= patience:
+            break
+        node[:] = 0
+        first = 0
+        while first < n_inner:
+            # Only left children are counted. A right one is its parent less that.
+            for k in range((first - 1) // 2 if first else -1, -1, -1):
+                for cell in range(size):
+                    flat[(2 * k + 1) * size + cell] = flat[k * size + cell]
+            for k in range(0, first + 1, 2):
+                flat[k * size : (k + 1) * size] = 0.0
+            count = 0
+            for row in range(n_train):
+                counted[count] = row
+                count += (node[row] - first + 1) & 1
+            for i in range(count):
+                row = counted[i]
+                mass = weight[row]
+                pull, start = mass * min(max(residual[row], -clip), clip), (node[row] - first) * size
+                for feature in range(n_features):
+                    at_bin = np.uint64(start + 2 * (feature * n_bins + bins[row, feature]))
+                    flat[at_bin] += pull
+                    flat[at_bin + np.uint64(1)] += mass
+            for k in range(1, first + 1, 2):
+                for cell in range(size):
+                    flat[k * size + cell] -= flat[(k - 1) * size + cell]
+            for k in range(first + 1):
+                pull, mass = 0.0, 0.0
+                for cut in range(n_bins):
+                    pull += histogram[k, 0, cut, 0]
+                    mass += histogram[k, 0, cut, 1]
+                gain = pull * pull / (mass + 1)
+                features[tree, first + k], cuts[tree, first + k] = 0, NO_CUT
+                for feature in range(n_features if mass >= 2 * least_weight else 0):
+                    pull_left, left = 0.0, 0.0
+                    for cut in range(n_bins - 1):
+                        if histogram[k, feature, cut, 1] < 1e-9:
+                            continue
+                        pull_left += histogram[k, feature, cut, 0]
+                        left += histogram[k, feature, cut, 1]
+                        if mass - left < least_weight:
+                            break
+                        if left >= least_weight:
+                            pull_right = pull - pull_left
+                            found = pull_left * pull_left / (left + 1) + pull_right * pull_right / (
+                                mass - left + 1
+                            )
+                            if found > gain:
+                                gain, features[tree, first + k], cuts[tree, first + k] = found, feature, cut
+            for row in range(n_rows):
+                at = node[row]
+                node[row] = 2 * at + 1 + (bins[row, features[tree, at]] > cuts[tree, at])
+            first = 2 * first + 1
+        totals[:] = 0.0
+        for row in range(n_train):
+            totals[node[row] - n_inner, 0] += weight[row] * min(max(residual[row], -clip), clip)
+            totals[node[row] - n_inner, 1] += weight[row]
+        for leaf in range(n_inner + 1):
+            leaves[tree, leaf] = rate * totals[leaf, 0] / (totals[leaf, 1] + 1)
+        for row in range(n_rows):
+            residual[row] -= leaves[tree, node[row] - n_inner]
+    return best
+
+
+@compiled
+def add_trees(
+    bins: np.ndarray, features: np.ndarray, cuts: np.ndarray, leaves: np.ndarray, total: np.ndarray
+) -> None:
+    n_inner, block = features.shape[1], 256
+    node = np.zeros(block, np.uint32)
+    for start in range(0, len(bins), block):
+        part, sums = bins[start : start + block], total[start : start + block]
+        for tree in range(len(features)):
+            feature, cut, leaf = features[tree], cuts[tree], leaves[tree]
+            node[:] = 0
+            first = 0
+            # A level at a time, so that no step waits for the one before it.
+            while first < n_inner:
+                for row in range(len(part)):
+                    at = node[row]
+                    node[row] = 2 * at + 1 + (part[row, feature[at]] > cut[at])
+                first = 2 * first + 1
+            for row in range(len(part)):
+                sums[row] += leaf[node[row] - n_inner]

@@ -1,0 +1,96 @@
+"""Fits donor ghosts: the linear parts on the driver, and the rest for each variable in parallel."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from ghostspark.replacement.auto.ghosts import DonorGhosts, Lines
+from ghostspark.replacement.auto.predictors import Predictors
+from ghostspark.replacement.auto.responses import outcomes_of, responses_of
+from ghostspark.replacement.auto.sample import DonorSample, draw_sample
+from ghostspark.replacement.auto.work import Problem, Work
+from ghostspark.replacement.design import Design
+from ghostspark.stats.moments import Moments
+from ghostspark.stats.regression import Regressions
+from ghostspark.table.surveyed import SurveyedTable
+
+_FEWEST_ROWS = 4
+
+
+@dataclass(frozen=True)
+class DonorFitter:
+    """What the fits for any variables of one table share."""
+
+    table: SurveyedTable
+    sample: DonorSample
+    predictors: Predictors
+    wild: np.ndarray
+
+    @classmethod
+    def of(cls, table: SurveyedTable, design: Design, seed: int) -> DonorFitter:
+        sample = draw_sample(table, design.n_linear + 2 * len(table.layout.columns), seed)
+        return cls(table, sample, *Predictors.of(design, table.layout, sample.x, sample.weight.sum(axis=0)))
+
+    def fit(self, blocks: list[np.ndarray], exact: set[int], for_test: bool = False) -> DonorGhosts:
+        """The variables in `exact` are determined by the others, and so keep their own values.
+
+        `for_test` also prepares the draws of the conditional test.
+        """
+        sample, layout, design = self.sample, self.table.layout, self.predictors.design
+        terms, weight = self.predictors.terms(sample.x), sample.weight.sum(axis=0) * ~self.wild
+        outcomes = outcomes_of(sample.y, layout.roles.target_is_label) if for_test else sample.y[:0]
+        problems, first = [], 0
+        for v, block in enumerate(blocks):
+            if v not in exact:
+                own = np.isin(design.owner, block)
+                responses = responses_of(block, layout, sample.x, terms, ~own, weight + 1e-9 * weight.max())
+                problems.append(Problem.of(v, block, responses, outcomes, np.flatnonzero(own), first, weight))
+                first = problems[-1].span.stop
+        lines = [_fit_lines(terms, problems, own * ~self.wild, sample.copies) for own in sample.weight]
+        pooled = {f.columns[0]: len(f.bucket) + 1 for f in design.factors if len(f.rare)}
+        work = Work(
+            sample,
+            problems,
+            linear=np.array([line(terms) for line in lines], np.float32),
+            bins=self.predictors.binned(sample.x),
+            is_category=np.array([column.levels is not None for column in layout.columns]),
+            inputs=np.concatenate(layout.blocks),
+            pooled=pooled,
+            wild=self.wild,
+            for_test=for_test,
+            beyond=self.predictors.beyond(sample.x),
+        )
+        parts = self.table.source.each("Fitting the ghosts", work, work.n_tasks) if problems else []
+        variables = sorted((variable for part in parts for variable in part), key=lambda found: found.number)
+        return DonorGhosts(sample, self.predictors, lines, list(pooled), variables)
+
+
+def _fit_lines(terms: np.ndarray, problems: list[Problem], weight: np.ndarray, copies: np.ndarray) -> Lines:
+    """A ridge for every response, from one factorisation for each set of rows that has some."""
+    count = problems[-1].span.stop if problems else 0
+    lines = Lines(terms.mean(axis=1), np.zeros((count, len(terms))), np.zeros(count))
+    by_rows = defaultdict(list)
+    for problem in problems:
+        for place, values in enumerate([*problem.scaled, *problem.outcomes], problem.span.start):
+            by_rows[np.isnan(values).tobytes()].append((place, values, problem.excluded))
+    for members in by_rows.values():
+        places, values, excluded = zip(*members)
+        rows = np.flatnonzero((weight > 0) & ~np.isnan(values[0]))
+        if len(rows) < _FEWEST_ROWS or not len(terms):
+            continue
+        moments, d = (
+            Moments.of(np.vstack([terms[:, rows], *(own[rows] for own in values)]), weight[rows]),
+            len(terms),
+        )
+        assert moments is not None
+        size = weight[rows].sum() ** 2 / (weight[rows] ** 2 / copies[rows]).sum()
+        fits = Regressions(moments, d, np.ones(d), size).fit(
+            [(np.array([d + k]), e) for k, e in enumerate(excluded)]
+        )
+        slopes = np.vstack([fit.coefficients for fit in fits])
+        lines.coefficients[list(places)] = slopes
+        lines.intercept[list(places)] = moments.mean[d:] + slopes @ (lines.centre - moments.mean[:d])
+    return lines

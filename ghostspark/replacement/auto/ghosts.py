@@ -1,0 +1,183 @@
+"""Fitted donor ghosts, and how a batch of rows finds its donors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ghostspark.replacement.auto.cells import Cells
+from ghostspark.replacement.auto.predictors import Predictors
+from ghostspark.replacement.auto.sample import DonorSample
+from ghostspark.replacement.auto.scores import Score, level_codes
+from ghostspark.table.rows import Rows
+
+_FAR_OFF = 4.0
+
+
+def rounded(scores: np.ndarray) -> np.ndarray:
+    """BLAS rounds a row's sum by its place in the batch, and equal rows must get equal donors."""
+    return scores.astype(np.float32).astype(float)
+
+
+@dataclass(frozen=True)
+class Lines:
+    """The linear prediction of every response."""
+
+    centre: np.ndarray
+    coefficients: np.ndarray
+    intercept: np.ndarray
+
+    def __call__(self, terms: np.ndarray) -> np.ndarray:
+        # On a fixed grid first: near 0, a float32 would keep the very digits that BLAS is free to change.
+        return rounded(
+            np.round(self.coefficients @ (terms - self.centre[:, None]) + self.intercept[:, None], 6)
+        )
+
+
+@dataclass(frozen=True)
+class Matcher:
+    """For one variable, and the rows of one half."""
+
+    means: list[Score]
+    spread: Score | None
+    cells: Cells
+    outcomes: list[Score] = field(default_factory=list)
+    for_test: Cells | None = None
+    """Cut along the outcomes' scores as well."""
+
+
+def all_scores(
+    means: list[Score],
+    spread: Score | None,
+    linear: np.ndarray,
+    codes: dict[int, np.ndarray],
+    bins: np.ndarray,
+) -> np.ndarray:
+    scores = [rounded(score(line, codes, bins)) for score, line in zip(means, linear)]
+    scores += [rounded(spread(scores[0], codes, bins))] if spread else []
+    return np.array(scores).reshape(-1, bins.shape[1])
+
+
+@dataclass(frozen=True)
+class Number:
+    """An input that is a response as it is, less `centre` and over `unit`."""
+
+    input: int
+    centre: float
+    unit: float
+    error: float
+    """Of its score, in units."""
+    occurring: np.ndarray | None
+    """Its values, if there are enough of them for a donor's to be moved."""
+
+
+def misled(
+    numbers: list[Number], block: np.ndarray, x: np.ndarray, beyond: np.ndarray, scores: np.ndarray
+) -> np.ndarray:
+    """The rows in which another variable is out of all range, and the score is far off.
+
+    No row is like these. Were they given donors, a typo in one column would count as relevance of another.
+    """
+    found, suspect = np.zeros(x.shape[1], bool), np.flatnonzero(beyond.any(axis=0))
+    suspect = suspect[np.delete(beyond[:, suspect], block, axis=0).any(axis=0)]
+    for number, score in zip(numbers, scores):
+        off = (x[number.input, suspect] - number.centre) / number.unit - score[suspect]
+        found[suspect] |= np.abs(off) > _FAR_OFF * number.error
+    return found
+
+
+@dataclass(frozen=True)
+class Variable:
+    number: int
+    block: np.ndarray
+    span: slice
+    """Its responses' place in `Lines`."""
+    matchers: list[Matcher]
+    """By half."""
+    numbers: list[Number]
+    r_squared: float
+    disagreement: float
+    """The mean squared difference of the two halves' fits, over their mean squared error."""
+
+    @property
+    def turns(self) -> int:
+        return max(matcher.cells.turns for matcher in self.matchers)
+
+
+@dataclass(frozen=True)
+class Match:
+    """Some rows of a batch, in their cells for one variable."""
+
+    variable: Variable
+    cells: Cells
+    rows: np.ndarray
+    cell: np.ndarray
+    scores: np.ndarray
+
+    def put(self, z: np.ndarray, values: np.ndarray, drawn: np.ndarray) -> None:
+        """Gives the rows the `values` of the donors `drawn`."""
+        donors = self.cells.donors[drawn]
+        for j in self.variable.block:
+            z[j, self.rows] = values[j, donors]
+        movable = [
+            (r, n.input, n.unit, n.occurring)
+            for r, n in enumerate(self.variable.numbers)
+            if n.occurring is not None
+        ]
+        for k, (response, j, unit, occurring) in enumerate(movable[: len(self.cells.moves)]):
+            moved = np.flatnonzero(self.cells.moves[k, self.cell] & ~np.isnan(values[j, donors]))
+            apart = self.scores[response, moved] - self.cells.donor_scores[k, drawn[moved]]
+            z[j, self.rows[moved]] = _nearest(occurring, values[j, donors[moved]] + unit * apart)
+
+
+def _nearest(ascending: np.ndarray, values: np.ndarray) -> np.ndarray:
+    above = np.clip(np.searchsorted(ascending, values), 1, len(ascending) - 1)
+    return ascending[above - (values - ascending[above - 1] < ascending[above] - values)]
+
+
+@dataclass(frozen=True)
+class DonorGhosts:
+    sample: DonorSample
+    predictors: Predictors
+    lines: list[Lines]
+    """By the half that they were fitted on."""
+    pooled: list[int]
+    variables: list[Variable]
+    """Those that the others do not determine."""
+
+    @property
+    def width(self) -> int:
+        return self.predictors.design.width + 2 * len(self.lines[0].intercept)
+
+    def r_squared(self, n_variables: int) -> np.ndarray:
+        found = np.ones(n_variables)
+        found[[variable.number for variable in self.variables]] = [v.r_squared for v in self.variables]
+        return found
+
+    def disagreement(self, n_variables: int) -> np.ndarray:
+        found = np.zeros(n_variables)
+        found[[variable.number for variable in self.variables]] = [v.disagreement for v in self.variables]
+        return found
+
+    def matches(self, rows: Rows, keys: np.ndarray, for_test: bool) -> Iterator[Match]:
+        """No row meets a fit that has seen it. A row that is in no match of a variable keeps its value."""
+        halves = self.sample.membership.halves(keys, rows.cluster)
+        for half in (0, 1):
+            if not len(chosen := np.flatnonzero(halves == half)):
+                continue
+            x = rows.x.take(chosen, axis=1)
+            linear = self.lines[1 - half](self.predictors.terms(x))
+            codes, bins = level_codes(x, self.pooled), self.predictors.binned(x)
+            beyond = self.predictors.beyond(x)
+            for variable in self.variables:
+                matcher = variable.matchers[half]
+                scores = all_scores(matcher.means, matcher.spread, linear[variable.span], codes, bins)
+                cells = matcher.cells
+                if for_test and matcher.for_test:
+                    cells, lines = matcher.for_test, linear[variable.span][len(matcher.means) :]
+                    scores = np.vstack([scores, all_scores(matcher.outcomes, None, lines, codes, bins)])
+                kept = ~misled(variable.numbers, variable.block, x, beyond, scores)
+                scores = scores.compress(kept, axis=1)
+                yield Match(variable, cells, chosen[kept], cells.find(scores), scores)

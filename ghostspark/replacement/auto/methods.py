@@ -1,0 +1,82 @@
+"""The ghost method and the conditional one, by donors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ghostspark.replacement.auto.cells import STRATA
+from ghostspark.replacement.auto.ghosts import DonorGhosts
+from ghostspark.replacement.base import Perturbation, Replacement
+from ghostspark.stats.hashing import uniform
+from ghostspark.table.layout import Layout
+from ghostspark.table.rows import Rows
+
+_ATTEMPTS = 4
+
+
+class DonorMean(Replacement):
+    """The model is averaged over a donor from each stratum of the row's cell."""
+
+    def __init__(self, layout: Layout, blocks: list[np.ndarray], ghosts: DonorGhosts) -> None:
+        super().__init__(layout, blocks)
+        self.ghosts, self.width = ghosts, ghosts.width
+        self._turns = {variable.number: variable.turns for variable in ghosts.variables}
+        self.copies = sum(self._turns.values()) - len(self._turns)
+
+    def perturbations(self, rows: Rows, repeat: int) -> Iterator[Perturbation]:
+        sample = self.ghosts.sample
+        keys = sample.membership.keys(rows)
+        matches, is_donor = (
+            list(self.ghosts.matches(rows, keys, for_test=False)),
+            sample.membership.holds(keys),
+        )
+        scales = []
+        for match in matches:
+            # A mean of donors has noise of its own, and a row that is among them pulls it its own way.
+            # Both change the mean squared effect by a known factor, which is taken out here.
+            pool, draw = match.cells.pool_noise[match.cell], match.cells.draw_noise[match.cell]
+            inflation = 1 + np.where(is_donor[match.rows], -pool, pool) + (1 - pool) * draw
+            scales.append(1 / np.sqrt(inflation) / match.cells.weight_of(match.cell * STRATA, STRATA))
+        z = rows.x.copy()
+        for turn in range(max([1, *self._turns.values()])):
+            shares = {v: np.zeros(len(rows)) for v, turns in self._turns.items() if turn < turns}
+            for match, scale in zip(matches, scales):
+                if (v := match.variable.number) in shares:
+                    stratum = match.cell * STRATA + turn
+                    draws = uniform(keys[match.rows], "donor", int(match.variable.block[0]), turn)
+                    match.put(z, sample.x, match.cells.draw(stratum, 1, draws))
+                    shares[v][match.rows] = scale * match.cells.weight_of(stratum, 1)
+            blocks = {v: self.blocks[v] for v in (shares if turn else range(self.n_variables))}
+            yield Perturbation(self.as_the_model_takes(z, rows.x), blocks, shares)
+
+
+class DonorDraw(Replacement):
+    """A variable takes the value of one donor from the row's cell."""
+
+    def __init__(self, layout: Layout, ghosts: DonorGhosts, repeats: int) -> None:
+        super().__init__(layout, layout.blocks)
+        self.ghosts, self.width, self.repeats = ghosts, ghosts.width, repeats
+        self.needs_keys = ghosts.sample.repeats_much
+
+    def perturbations(self, rows: Rows, repeat: int) -> Iterator[Perturbation]:
+        sample, z = self.ghosts.sample, rows.x.copy()
+        keys = sample.membership.keys(rows)
+        drawing = rows.keys if self.needs_keys else keys
+        for match in self.ghosts.matches(rows, keys, for_test=True):
+            draws = uniform(drawing[match.rows], "one donor", int(match.variable.block[0]), repeat)
+            first = match.cell * STRATA
+            drawn = match.cells.draw(first, STRATA, draws)
+            # A row that draws itself tries again, or small cells would shrink the effects.
+            for attempt in range(_ATTEMPTS):
+                donors = match.cells.donors[drawn]
+                again = np.flatnonzero(
+                    (sample.keys[donors] == keys[match.rows]) & (sample.copies[donors] == 1)
+                )
+                draws = uniform(
+                    drawing[match.rows[again]], "another", int(match.variable.block[0]), repeat, attempt
+                )
+                drawn[again] = match.cells.draw(first[again], STRATA, draws)
+            match.put(z, sample.x, drawn)
+        yield Perturbation(self.as_the_model_takes(z, rows.x), dict(enumerate(self.blocks)))

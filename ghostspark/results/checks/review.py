@@ -1,0 +1,69 @@
+"""Runs the checks on one method's result, and says which variables each puts in doubt."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from ghostspark.replacement.fitting import GhostDiagnostics
+from ghostspark.results.checks.odd_rows import find_odd_rows
+from ghostspark.results.checks.poor_ghosts import GhostCheck, doubtful_test_warnings, poor_ghost_warnings
+from ghostspark.results.checks.tails import Tails, tail_warnings
+from ghostspark.scoring.watching import Watched
+from ghostspark.table.layout import Layout
+
+POOR_GHOST, ODD_ROWS, HEAVY_TAILS = "poor ghost", "odd rows", "heavy tails"
+# Odd rows and heavy tails are worth a warning in a variable with this share of the largest relevance.
+_MATTERS = 0.1
+
+
+@dataclass
+class Review:
+    warnings: list[str] = field(default_factory=list)
+    doubts: dict[str, list[str]] = field(default_factory=dict)
+    odd_rows: pd.DataFrame | None = None
+
+    def add(self, doubt: str, names: list[str], warnings: list[str]) -> None:
+        self.warnings += warnings
+        for name in dict.fromkeys(names):
+            self.doubts.setdefault(name, []).append(doubt)
+
+
+def review(
+    method: str,
+    table: pd.DataFrame,
+    watched: Watched,
+    layout: Layout,
+    ghosts: GhostDiagnostics | None,
+    tails: Tails,
+    n_rows: int,
+) -> Review:
+    """`table` is the result's, in feature order."""
+    names, relevance, found = list(layout.variables), table["relevance"].to_numpy(), Review()
+    point_ghosts = ghosts.ghosts if ghosts and method in ("ghost", "conditional") else None
+    corrected = relevance.copy()
+    if point_ghosts and watched.excerpt and method == "ghost":
+        poor = GhostCheck(watched.excerpt, point_ghosts, layout).poor_ghosts(relevance)
+        found.add(POOR_GHOST, [names[one.variable] for one in poor], poor_ghost_warnings(poor, names))
+        for one in poor:
+            corrected[one.variable] /= one.factor
+    elif point_ghosts and watched.excerpt:
+        check, p_values = GhostCheck(watched.excerpt, point_ghosts, layout), table.get("p_value")
+        poorly = (
+            check.doubtful_draws(relevance) if p_values is None else check.doubtful_tests(p_values.to_numpy())
+        )
+        doubtful = [names[v] for v in poorly]
+        found.add(POOR_GHOST, doubtful, doubtful_test_warnings(doubtful, p_values is not None))
+
+    matters = (relevance >= _MATTERS * corrected.max()) & (relevance > 0)
+    if odd := find_odd_rows(watched, layout, ghosts, matters, n_rows):
+        named = [names[v] for v in (*odd.shares, *odd.bent)]
+        found.add(ODD_ROWS, named, [odd.warning(names, point_ghosts is not None)])
+        found.odd_rows = odd.table
+    # Where odd rows are the tail, their warning has said it.
+    heavy = matters & tails.heavy(watched.excerpt, layout)
+    tailed = [names[v] for v in np.flatnonzero(heavy) if not (odd and v in odd.shares)]
+    found.add(HEAVY_TAILS, tailed, tail_warnings(tailed))
+    return found

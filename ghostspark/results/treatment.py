@@ -1,0 +1,30 @@
+"""Says which variables are not replaced as a plain number or category, and how they are."""
+
+from ghostspark.replacement.fitting import GhostDiagnostics
+from ghostspark.table.layout import Layout
+
+MEASURE = 2
+"""Raised when the same model and table come to give other relevances. Results without it have 1.
+
+Measures 1 and 2 differ for just the variables that have a treatment, which is how `compare` knows them.
+"""
+
+
+def treatments(method: str, layout: Layout, ghosts: GhostDiagnostics | None) -> dict[str, str]:
+    if method == "omission":
+        return {}
+    has_ghosts, found = method != "permutation", {}
+    marked = [column.name for column in layout.columns if column.gap_value is not None]
+    for name, block in layout.variables.items():
+        columns, notes = [layout.columns[j] for j in block], []
+        if has_ghosts and any(column.steps for column in columns):
+            notes.append("its two values are mixed, as levels are")
+        if any(column.gap_is_state for column in columns):
+            notes.append("being missing is replaced too")
+        if has_ghosts and ghosts and ghosts.ghosts and name in ghosts.by_levels:
+            notes.append(f"every level of {ghosts.by_levels[name]!r} predicts it")
+        if (has_ghosts and marked) or (layout.roles.drop_missing and layout.roles.gap_values):
+            notes.append("the model's own marker counts as a gap")
+        if notes:
+            found[name] = "; ".join(notes)
+    return found

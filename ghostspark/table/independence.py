@@ -1,0 +1,29 @@
+"""Warnings about signs that the rows are not the independent observations that the intervals assume."""
+
+from ghostspark.errors import quoted
+from ghostspark.table.roles import Roles
+from ghostspark.table.survey import Survey
+
+# Counts of equal rows are small or include many ones. Weights that scale a survey up are neither.
+_LARGE_WEIGHT, _FEW_ONES = 10, 0.05
+
+
+def independence_warnings(survey: Survey, roles: Roles) -> list[str]:
+    notes = []
+    if (ids := survey.distinct_ids) and (rows := ids.totals[0]).sum() > len(rows):
+        remedy = repr(roles.ids[0]) if len(roles.ids) == 1 else "a column that names the unit"
+        notes.append(
+            f"The ids {quoted(roles.ids)} repeat, in up to {rows.max():,.0f} rows each. If rows of one id "
+            "are not independent, the intervals are too narrow and the p-values too small: "
+            f"pass cluster={remedy} (--cluster)."
+        )
+    mean = survey.weight / survey.rows
+    is_assumed = not (roles.weight_kind or roles.cluster or survey.fractional_weights)
+    if is_assumed and mean >= _LARGE_WEIGHT and survey.unit_weights < _FEW_ONES * survey.rows:
+        notes.append(
+            f"The weights in {roles.weight!r} are integers, so {survey.rows:,} rows count as "
+            f"{survey.weight:,.0f} observations, but they look like sampling weights. If they are, the "
+            "intervals are far too narrow: pass weight_kind='sampling' (--weight-kind). If they do count "
+            "rows, pass weight_kind='counts'."
+        )
+    return notes
