@@ -74,7 +74,7 @@ def fit_ghosts(table: SurveyedTable, kind: str | Regressor, seed: int, for_test:
             fitter.fit(layout.blocks, _determined(linear), for_test),
             partial(fitter.fit, exact=set()),
         )
-        notes = []
+        notes = ghosts.warnings(layout)
     elif not isinstance(kind, str):
         ghosts = learn_ghosts(kind, linear, table.sample.rows, table.source, seed)
     elif overfitted:

@@ -94,7 +94,7 @@ def variables(result: Result, limit: int = MAX_ROWS) -> Table:
     shown = {key: column for key, column in _statistics(result).items() if facts.has_column(result, key)}
     columns: Columns = [(_text("Variable"), frame.index), *((c, frame[key]) for key, c in shown.items())]
     if result.doubts:
-        doubt = _text("Doubt")._replace(meaning="Why a warning questions this row's numbers.")
+        doubt = _text("Doubt", str)._replace(meaning="Why a warning questions this row's numbers.")
         columns.append((doubt, [", ".join(result.doubts.get(name, ())) for name in frame.index]))
     table = _table(columns, limit)
     places = {key: place for place, key in enumerate(shown, 1)}

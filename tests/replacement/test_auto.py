@@ -195,6 +195,14 @@ def test_a_typo_bends_nothing():
     np.testing.assert_allclose(np.diag(auto(model, typo).matrix), np.diag(auto(model, x).matrix), rtol=0.08)
 
 
+def test_a_typo_within_the_range_does_not_count_for_the_other_variables():
+    x, _ = tables.numeric(3000)
+    x = x.assign(b=x.a + x.b / 200, c=x.a + x.c / 200)
+    typo = x.assign(b=x.b.mask(x.index == x.a.idxmin(), 2.0))
+    clean, dirty = (auto(lambda frame: frame.a + frame.c, table).table.relevance for table in (x, typo))
+    np.testing.assert_allclose(dirty[["a", "c"]], clean[["a", "c"]], rtol=0.1)
+
+
 def test_customers_are_kept_whole_so_that_their_traits_are_not_memorised():
     rng = np.random.default_rng(0)
     x = pd.DataFrame(rng.normal(size=(150, 3)), columns=[*"abc"]).reset_index(names="customer")
@@ -246,3 +254,19 @@ def test_too_many_columns_are_refused():
     x = pd.DataFrame(np.zeros((5, limits.MAX_DONOR_COLUMNS + 1)))
     with pytest.raises(GhostsparkError, match=r"up to 1,000 columns.*ghost='linear'"):
         auto(LinearRegression().fit(x, np.arange(5)), x)
+
+
+def test_a_value_that_the_other_columns_contradict_is_named_and_not_counted():
+    model, table = real_calibration.diamonds()
+    rows = table[table.y < 20][:3000]
+    typo = real_calibration.load("ggplot2", "diamonds").query("y == 31.8")[table.columns]
+    clean, dirty = auto(model, rows), auto(model, pd.concat([rows, typo]))
+    assert_same(dirty, clean, 0.1)
+    assert any("y = 31.8 where about" in text for text in dirty.warnings)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_near_copies_are_followed_into_the_tails(seed):
+    x, _ = tables.numeric(2000, seed)
+    x = x.assign(b=x.a + x.d / 200)[["a", "b"]]
+    assert auto(lambda frame: frame.b, x).table.relevance["b"] == pytest.approx(1 / 200**2, rel=0.2)

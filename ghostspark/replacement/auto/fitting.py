@@ -61,7 +61,7 @@ class DonorFitter:
             pooled=pooled,
             wild=self.wild,
             for_test=for_test,
-            beyond=self.predictors.beyond(sample.x),
+            typos=self.predictors.typos(sample.x),
         )
         parts = self.table.source.each("Fitting the ghosts", work, work.n_tasks) if problems else []
         variables = sorted((variable for part in parts for variable in part), key=lambda found: found.number)

@@ -7,13 +7,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ghostspark.errors import counted, quoted
 from ghostspark.replacement.auto.cells import Cells
 from ghostspark.replacement.auto.predictors import Predictors
 from ghostspark.replacement.auto.sample import DonorSample
 from ghostspark.replacement.auto.scores import Score, level_codes
+from ghostspark.table.layout import Layout
 from ghostspark.table.rows import Rows
 
-_FAR_OFF = 4.0
+# In errors of a score; and the error, in standard deviations, of a number that the others all but determine.
+_FAR_OFF, _WRONG, _TIED = 4.0, 15.0, 0.2
 
 
 def rounded(scores: np.ndarray) -> np.ndarray:
@@ -72,19 +75,25 @@ class Number:
     occurring: np.ndarray | None
     """Its values, if there are enough of them for a donor's to be moved."""
 
+    @property
+    def is_tied(self) -> bool:
+        return self.error <= _TIED
+
 
 def misled(
-    numbers: list[Number], block: np.ndarray, x: np.ndarray, beyond: np.ndarray, scores: np.ndarray
+    numbers: list[Number], block: np.ndarray, x: np.ndarray, typos: np.ndarray, scores: np.ndarray
 ) -> np.ndarray:
-    """The rows in which another variable is out of all range, and the score is far off.
+    """The rows whose score is far off because of what looks like a typo. No row is like these.
 
-    No row is like these. Were they given donors, a typo in one column would count as relevance of another.
+    Were they given donors, a typo in one column would count as relevance of another. A variable's own odd
+    value does count, unless the others all but determine the variable, and so show the value to be wrong.
     """
-    found, suspect = np.zeros(x.shape[1], bool), np.flatnonzero(beyond.any(axis=0))
-    suspect = suspect[np.delete(beyond[:, suspect], block, axis=0).any(axis=0)]
+    found, suspect = np.zeros(x.shape[1], bool), np.flatnonzero(typos.any(axis=0))
+    in_others = np.delete(typos[:, suspect], block, axis=0).any(axis=0)
     for number, score in zip(numbers, scores):
-        off = (x[number.input, suspect] - number.centre) / number.unit - score[suspect]
-        found[suspect] |= np.abs(off) > _FAR_OFF * number.error
+        off = np.abs((x[number.input, suspect] - number.centre) / number.unit - score[suspect])
+        found[suspect] |= in_others & (off > _FAR_OFF * number.error)
+        found[suspect] |= number.is_tied & typos[number.input, suspect] & (off > _WRONG * number.error)
     return found
 
 
@@ -100,6 +109,8 @@ class Variable:
     r_squared: float
     disagreement: float
     """The mean squared difference of the two halves' fits, over their mean squared error."""
+    contradicted: list[tuple[int, int, float]]
+    """The sample's cells whose own odd value is not counted: the row, the input and its prediction."""
 
     @property
     def turns(self) -> int:
@@ -156,6 +167,23 @@ class DonorGhosts:
         found[[variable.number for variable in self.variables]] = [v.r_squared for v in self.variables]
         return found
 
+    def warnings(self, layout: Layout) -> list[str]:
+        if not (cells := [cell for variable in self.variables for cell in variable.contradicted]):
+            return []
+        x, names = self.sample.x, layout.roles.inputs
+        cells.sort(key=lambda cell: -abs(x[cell[1], cell[0]] - cell[2]) / np.nanstd(x[cell[1]]))
+        shown = "; ".join(
+            f"{names[j]} = {x[j, i]:.10g} where about {mean:.3g} is expected" for i, j, mean in cells[:3]
+        )
+        rows = counted(len({cell[0] for cell in cells}), "row") + " of the sample" * (
+            self.sample.membership.share < 1
+        )
+        return [
+            f"Odd values in {quoted(dict.fromkeys(names[cell[1]] for cell in cells))}, in {rows}, "
+            f"contradict the other columns: {shown}. They are taken for typos, and add nothing to the "
+            "relevance. If such values are real and the model relies on them, ghost='linear' counts them."
+        ]
+
     def disagreement(self, n_variables: int) -> np.ndarray:
         found = np.zeros(n_variables)
         found[[variable.number for variable in self.variables]] = [v.disagreement for v in self.variables]
@@ -170,7 +198,7 @@ class DonorGhosts:
             x = rows.x.take(chosen, axis=1)
             linear = self.lines[1 - half](self.predictors.terms(x))
             codes, bins = level_codes(x, self.pooled), self.predictors.binned(x)
-            beyond = self.predictors.beyond(x)
+            typos = self.predictors.typos(x)
             for variable in self.variables:
                 matcher = variable.matchers[half]
                 scores = all_scores(matcher.means, matcher.spread, linear[variable.span], codes, bins)
@@ -178,6 +206,6 @@ class DonorGhosts:
                 if for_test and matcher.for_test:
                     cells, lines = matcher.for_test, linear[variable.span][len(matcher.means) :]
                     scores = np.vstack([scores, all_scores(matcher.outcomes, None, lines, codes, bins)])
-                kept = ~misled(variable.numbers, variable.block, x, beyond, scores)
+                kept = ~misled(variable.numbers, variable.block, x, typos, scores)
                 scores = scores.compress(kept, axis=1)
                 yield Match(variable, cells, chosen[kept], cells.find(scores), scores)

@@ -15,6 +15,20 @@ from ghostspark.table.layout import Layout
 N_BINS = 256
 # A row is wild when one of its numbers is this many standard deviations from its linear prediction.
 _WILD, _MOST_WILD, _ROUNDS = 8.0, 0.005, 4
+# A number within its range is taken for a typo at this distance, and in at most this share of the rows.
+_TYPO, _MOST_TYPOS = 15.0, 0.002
+
+
+@dataclass(frozen=True)
+class Surprise:
+    """How far some numbers are from their linear predictions, in standard deviations."""
+
+    inputs: np.ndarray
+    centre: np.ndarray
+    weights: np.ndarray
+
+    def __call__(self, terms: np.ndarray) -> np.ndarray:
+        return np.abs(self.weights @ (terms - self.centre[:, None]))
 
 
 @dataclass(frozen=True)
@@ -25,6 +39,9 @@ class Predictors:
     """Of each number, over the rows that are not wild."""
     bins: dict[int, Bins]
     """By input."""
+    surprise: Surprise | None
+    typo: float
+    """The surprise from which a number is taken for one."""
 
     @classmethod
     def of(
@@ -35,7 +52,12 @@ class Predictors:
         fill = np.array([np.median(values) if len(values) else 0.0 for values in present])
         design = replace(design, fill=fill, joint=[], slots={})
         terms = design.matrix(x)
-        wild = _wild_rows(terms, design, weight)
+        wild, surprise = _wild_rows(terms, design, weight)
+        typo = (
+            max(_TYPO, 1.001 * np.quantile(surprise(terms).max(axis=0), 1 - _MOST_TYPOS))
+            if surprise
+            else np.inf
+        )
         numbers = terms[: len(design.numbers), ~wild]
         bins = {}
         for j in np.concatenate(layout.blocks).tolist():
@@ -45,17 +67,24 @@ class Predictors:
                 if levels is None
                 else Bins.of_category(x[j], len(levels), N_BINS)
             )
-        return cls(design, numbers.min(axis=1), numbers.max(axis=1), bins), wild
+        return cls(design, numbers.min(axis=1), numbers.max(axis=1), bins, surprise, typo), wild
 
     def terms(self, x: np.ndarray) -> np.ndarray:
         terms, count = np.array(self.design.matrix(x), float), len(self.low)
         np.clip(terms[:count], self.low[:, None], self.high[:, None], out=terms[:count])
         return terms
 
-    def beyond(self, x: np.ndarray) -> np.ndarray:
-        """Marks the numbers outside the range of the rows that are not wild."""
+    def typos(self, x: np.ndarray) -> np.ndarray:
+        """Marks the numbers outside the range of the rows that are not wild, or far from their prediction."""
         numbers, found = self.design.numbers, np.zeros(x.shape, bool)
         found[numbers] = (x[numbers] < self.low[:, None]) | (x[numbers] > self.high[:, None])
+        if self.surprise:
+            sizes, inputs = self.surprise(self.design.matrix(x)), self.surprise.inputs
+            rows = np.flatnonzero((sizes.max(axis=0) > self.typo) | found[inputs].any(axis=0))
+            # One typo makes its whole row surprising, so only the most surprising number is blamed, and one
+            # out of range before any other. Rounding keeps the choice between equals the same.
+            blame = np.log1p(sizes[:, rows]).round(6) + 1e3 * found[np.ix_(inputs, rows)]
+            found[np.ix_(inputs, rows)] = blame.argmax(axis=0) == np.arange(len(inputs))[:, None]
         return found
 
     def binned(self, x: np.ndarray) -> np.ndarray:
@@ -65,9 +94,9 @@ class Predictors:
         return binned
 
 
-def _wild_rows(terms: np.ndarray, design: Design, weight: np.ndarray) -> np.ndarray:
+def _wild_rows(terms: np.ndarray, design: Design, weight: np.ndarray) -> tuple[np.ndarray, Surprise | None]:
     """Found in rounds, since the wildest row hides the next."""
-    wild = np.zeros(terms.shape[1], bool)
+    wild, surprise = np.zeros(terms.shape[1], bool), None
     # In a column that is mostly one value, the others are what it has to say.
     numbers = terms[: len(design.numbers)]
     spread_out = np.flatnonzero([np.ptp(np.percentile(values, [25, 75])) > 0 for values in numbers])
@@ -77,13 +106,14 @@ def _wild_rows(terms: np.ndarray, design: Design, weight: np.ndarray) -> np.ndar
         moments = Moments.of(terms[:, ~wild], weight[~wild])
         assert moments is not None
         fits = Regressions(moments, len(terms)).fit(problems)
-        centred = terms - moments.mean[:, None]
-        residuals = centred[spread_out] - np.vstack([fit.coefficients for fit in fits]) @ centred
+        residual = -np.vstack([fit.coefficients for fit in fits])
+        residual[np.arange(len(fits)), spread_out] = 1
         left = np.maximum(np.concatenate([fit.unexplained for fit in fits]), 1e-12)
-        variance = np.maximum(left * np.diag(moments.comoment)[spread_out] / moments.weight, 1e-300)
-        size = np.where(wild, 0, (residuals**2 / variance[:, None]).max(axis=0))
+        variance = np.maximum(left * np.diag(moments.comoment)[spread_out] / moments.weight, 1e-200)
+        surprise = Surprise(design.numbers[spread_out], moments.mean, residual / np.sqrt(variance)[:, None])
+        size = np.where(wild, 0, surprise(terms).max(axis=0))
         worst = np.argsort(-size, kind="stable")[: room - wild.sum()]
-        if not len(worst := worst[size[worst] > _WILD**2]):
+        if not len(worst := worst[size[worst] > _WILD]):
             break
         wild[worst] = True
-    return wild
+    return wild, surprise

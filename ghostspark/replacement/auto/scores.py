@@ -74,7 +74,7 @@ def fit_score(
     if min(rows.weight[:n].sum(), rows.weight[n:].sum()) < 2 * growth.least_rows or not len(split.inputs):
         return Score(-np.inf, np.inf, slope)
     codes = {j: own for j, (own, _) in split.codes.items()}
-    score = Score(response[:n].min(), response[:n].max(), slope)
+    score = Score(response.min(), response.max(), slope)
     clip = _bend(response - score(linear, codes, rows.bins))
 
     def error(tried: Score) -> float:

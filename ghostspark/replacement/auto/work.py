@@ -78,8 +78,8 @@ class Work:
     """For each pooled category, how many codes it has."""
     wild: np.ndarray
     for_test: bool
-    beyond: np.ndarray
-    """As `Predictors.beyond` gives it."""
+    typos: np.ndarray
+    """As `Predictors.typos` gives it."""
 
     @property
     def n_tasks(self) -> int:
@@ -106,6 +106,12 @@ class Work:
             occurring = values if len(values) > _FEW_VALUES else None
             numbers.append(Number(j, problem.centre[k], problem.scale[k], np.sqrt(left[k]), occurring))
 
+        lost = misled(numbers, problem.block, sample.x, self.typos, unseen)
+        contradicted = [
+            (row, number.input, float(number.centre + number.unit * score[row]))
+            for number, score in zip(numbers, unseen)
+            for row in np.flatnonzero(lost & self.typos[number.input] & number.is_tied).tolist()
+        ]
         matchers = []
         for half in (0, 1):
             candidates = self._candidates(problem, numbers, half, by_fit[1 - half])
@@ -123,6 +129,7 @@ class Work:
             numbers,
             r_squared=float(1 - (left[: len(numbers)].mean() if numbers else unlike)),
             disagreement=float((apart / np.maximum(left, 1e-12)).max(initial=0)),
+            contradicted=contradicted,
         )
 
     def _split(self, problem: Problem, half: int, codes: dict[int, np.ndarray]) -> tuple[Split, np.ndarray]:
@@ -187,7 +194,7 @@ class Work:
         self, problem: Problem, numbers: list[Number], half: int, scores: np.ndarray
     ) -> Candidates:
         sample, rows = self.sample, self.sample.half(half)
-        lost = misled(numbers, problem.block, sample.x[:, rows], self.beyond[:, rows], scores[:, rows])
+        lost = misled(numbers, problem.block, sample.x[:, rows], self.typos[:, rows], scores[:, rows])
         rows = rows if lost.all() else rows[~lost]
         values, scores = problem.scaled[:, rows], scores[:, rows]
         if problem.responses.is_ordered:
