@@ -8,7 +8,7 @@ model: ghostspark-demo/diabetes-model.joblib
 target: progression
 
 method: [ghost, permutation]
-ghost: linear  # or ridge, additive, or RandomForestRegressor(min_samples_leaf=5)
+ghost: linear  # or auto, ridge, additive, or RandomForestRegressor(min_samples_leaf=5)
 groups:
   lipids: [cholesterol, ldl, hdl, cholesterol_hdl_ratio]
 categorical: [sex]

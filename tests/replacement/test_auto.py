@@ -270,3 +270,12 @@ def test_near_copies_are_followed_into_the_tails(seed):
     x, _ = tables.numeric(2000, seed)
     x = x.assign(b=x.a + x.d / 200)[["a", "b"]]
     assert auto(lambda frame: frame.b, x).table.relevance["b"] == pytest.approx(1 / 200**2, rel=0.2)
+
+
+def test_a_row_that_lacks_a_near_copy_is_no_typo():
+    x, _ = tables.numeric(6000)
+    lacking = x.index % 1000 == 0
+    x = x.assign(b=(x.a + x.d / 100).mask(lacking))[["a", "b"]]
+    result = auto(lambda frame: frame.a, x)
+    assert not any("typos" in text for text in result.warnings)
+    assert (effects(lambda frame: frame.a, x, ghost="auto").a[lacking] != 0).all()

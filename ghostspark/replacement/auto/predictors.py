@@ -17,6 +17,7 @@ N_BINS = 256
 _WILD, _MOST_WILD, _ROUNDS = 8.0, 0.005, 4
 # A number within its range is taken for a typo at this distance, and in at most this share of the rows.
 _TYPO, _MOST_TYPOS = 15.0, 0.002
+_RARE_GAP = 0.025
 
 
 @dataclass(frozen=True)
@@ -26,9 +27,11 @@ class Surprise:
     inputs: np.ndarray
     centre: np.ndarray
     weights: np.ndarray
+    excuses: np.ndarray
+    """The flags of rare gaps. A row that lacks a close predictor is far off with nothing wrong in it."""
 
     def __call__(self, terms: np.ndarray) -> np.ndarray:
-        return np.abs(self.weights @ (terms - self.centre[:, None]))
+        return np.abs(self.weights @ (terms - self.centre[:, None])) * ~terms[self.excuses].any(axis=0)
 
 
 @dataclass(frozen=True)
@@ -53,11 +56,8 @@ class Predictors:
         design = replace(design, fill=fill, joint=[], slots={})
         terms = design.matrix(x)
         wild, surprise = _wild_rows(terms, design, weight)
-        typo = (
-            max(_TYPO, 1.001 * np.quantile(surprise(terms).max(axis=0), 1 - _MOST_TYPOS))
-            if surprise
-            else np.inf
-        )
+        sizes = surprise(terms).max(axis=0) if surprise else np.zeros(1)
+        typo = max(_TYPO, 1.001 * float(np.quantile(sizes, 1 - _MOST_TYPOS)))
         numbers = terms[: len(design.numbers), ~wild]
         bins = {}
         for j in np.concatenate(layout.blocks).tolist():
@@ -100,6 +100,7 @@ def _wild_rows(terms: np.ndarray, design: Design, weight: np.ndarray) -> tuple[n
     # In a column that is mostly one value, the others are what it has to say.
     numbers = terms[: len(design.numbers)]
     spread_out = np.flatnonzero([np.ptp(np.percentile(values, [25, 75])) > 0 for values in numbers])
+    excuses = design.n_values + np.flatnonzero(terms[design.n_values :].mean(axis=1) < _RARE_GAP)
     room = max(int(_MOST_WILD * len(wild)), 2)
     problems = [(np.array([t]), np.flatnonzero(design.owner == design.numbers[t])) for t in spread_out]
     for _ in range(_ROUNDS if problems and len(wild) > 2 * len(terms) else 0):
@@ -110,7 +111,8 @@ def _wild_rows(terms: np.ndarray, design: Design, weight: np.ndarray) -> tuple[n
         residual[np.arange(len(fits)), spread_out] = 1
         left = np.maximum(np.concatenate([fit.unexplained for fit in fits]), 1e-12)
         variance = np.maximum(left * np.diag(moments.comoment)[spread_out] / moments.weight, 1e-200)
-        surprise = Surprise(design.numbers[spread_out], moments.mean, residual / np.sqrt(variance)[:, None])
+        scaled = residual / np.sqrt(variance)[:, None]
+        surprise = Surprise(design.numbers[spread_out], moments.mean, scaled, excuses)
         size = np.where(wild, 0, surprise(terms).max(axis=0))
         worst = np.argsort(-size, kind="stable")[: room - wild.sum()]
         if not len(worst := worst[size[worst] > _WILD]):
