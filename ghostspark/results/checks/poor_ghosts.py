@@ -20,7 +20,7 @@ from ghostspark.table.layout import Layout
 
 _FEWEST_ROWS = 100
 # The factor is found on few rows by a small learner, so the true one is mostly larger.
-_TOO_HIGH = 1.5
+_TOO_HIGH = 1.4
 # A better prediction of the variable itself says less of its effects, so it must be this much better.
 _FAR_BETTER = 4.0
 # A variable matters if it has this share of the largest relevance, once that is corrected.
