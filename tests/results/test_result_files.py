@@ -141,7 +141,7 @@ def test_a_newer_or_damaged_file_is_named(change, message):
 
 def test_a_field_from_a_later_release_is_ignored():
     Path("result.json").write_text(json.dumps({**json.loads(FORMAT_1.read_bytes()), "new": {"$type": "new"}}))
-    assert_same(Result.load("."), full_result())
+    assert_same(Result.load("."), released_result())
 
 
 def test_a_missing_result_is_named():
