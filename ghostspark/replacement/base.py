@@ -100,10 +100,3 @@ class Replacement(Method):
             else:
                 total, residuals = effects, perturbation.residuals
         return Effects(total, extremes, residuals)
-
-    def as_the_model_takes(self, z: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Some gaps must stay as they are, and a float32 column holds float32 values whatever scores it."""
-        if len(staying := self.layout.staying_gaps):
-            z[staying] = np.where(np.isnan(x[staying] + z[staying]), x[staying], z[staying])
-        z[self.layout.singles] = z[self.layout.singles].astype(np.float32)
-        return z

@@ -34,6 +34,10 @@ class Bins:
         rank = np.argsort(np.argsort(-frequency, kind="stable"))
         return cls(count, None, np.append(np.minimum(rank, count - 2), count - 1).astype(np.uint8))
 
+    @classmethod
+    def of_column(cls, values: np.ndarray, levels: Sequence[object] | None, count: int) -> Bins:
+        return cls.of_number(values, count) if levels is None else cls.of_category(values, len(levels), count)
+
     def __call__(self, values: np.ndarray) -> np.ndarray:
         if self.edges is None:
             assert self.of_level is not None

@@ -39,7 +39,7 @@ class Conditional(Replacement):
                 chances = bucket_chances(predicted[target.span])
                 target.factor.put(z, _draw_levels(target.factor, chances, rows.keys, repeat), z)
         yield Perturbation(
-            self.as_the_model_takes(z, rows.x), dict(enumerate(self.blocks)), residuals=residuals
+            self.layout.as_the_model_takes(z, rows.x), dict(enumerate(self.blocks)), residuals=residuals
         )
 
 

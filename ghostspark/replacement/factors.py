@@ -14,7 +14,7 @@ import pandas as pd
 
 from ghostspark import limits
 from ghostspark.stats.codes import as_codes
-from ghostspark.stats.hashing import hash_rows, pick
+from ghostspark.stats.hashing import canonical, hash_rows, pick
 from ghostspark.table.layout import Layout
 from ghostspark.table.rows import Rows
 from ghostspark.table.survey import Survey
@@ -151,8 +151,9 @@ class Factor:
 
 
 def _states(x: np.ndarray, columns: tuple[int, ...], presence: tuple[int, ...]) -> np.ndarray:
-    """With one pattern of bits for a gap and one for zero, so that equal states hash alike."""
-    return np.array([np.where(np.isnan(x[j]), np.nan, 0.0 if j in presence else x[j] + 0.0) for j in columns])
+    return np.array(
+        [np.where(np.isnan(x[j]), np.nan, 0.0) if j in presence else canonical(x[j]) for j in columns]
+    )
 
 
 def factor_columns(block: np.ndarray, layout: Layout) -> tuple[int, ...]:

@@ -54,7 +54,7 @@ class GhostReplacement(Replacement):
                     levels, shares[mixture.target.variable] = mixture.at(turn, rows.x, weight)
                     mixture.factor.put(z, levels, numbers)
             blocks = {v: self.blocks[v] for v in (shares if turn else range(self.n_variables))}
-            yield Perturbation(self.as_the_model_takes(z, rows.x), blocks, shares, residuals)
+            yield Perturbation(self.layout.as_the_model_takes(z, rows.x), blocks, shares, residuals)
 
 
 @dataclass(frozen=True)

@@ -103,7 +103,4 @@ def _trial_perturbation(rows: Rows, layout: Layout) -> Perturbation:
     numbers = np.ix_(np.array([column.is_number for column in layout.columns]), np.arange(0, len(rows), 2))
     if not layout.roles.keeps_integers:
         z[numbers] += 0.37 * np.nan_to_num(x[numbers] - z[numbers])
-    staying = layout.staying_gaps
-    z[staying] = np.where(np.isnan(x[staying] + z[staying]), x[staying], z[staying])
-    z[layout.singles] = z[layout.singles].astype(np.float32)
-    return Perturbation(z, dict(enumerate(layout.blocks)))
+    return Perturbation(layout.as_the_model_takes(z, x), dict(enumerate(layout.blocks)))

@@ -16,6 +16,11 @@ def scramble(h: np.ndarray) -> np.ndarray:
     return h ^ (h >> np.uint64(31))
 
 
+def canonical(values: np.ndarray) -> np.ndarray:
+    """With one pattern of bits for a gap and one for zero, so that equal values hash alike."""
+    return np.where(np.isnan(values), np.nan, values + 0.0)
+
+
 def hash_rows(columns: Iterable[np.ndarray], rows: int) -> np.ndarray:
     """One 64-bit hash for each row, from columns of any 8-byte type."""
     h, shifted = np.full(rows, _ODD), np.empty(rows, np.uint64)

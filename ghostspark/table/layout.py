@@ -135,6 +135,13 @@ class Layout:
         """The positions of the columns whose gaps stay as they are."""
         return np.flatnonzero([column.gaps_stay for column in self.columns])
 
+    def as_the_model_takes(self, z: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Mends the replacements `z` for `x`: some gaps stay, and a float32 column holds float32 values."""
+        if len(staying := self.staying_gaps):
+            z[staying] = np.where(np.isnan(x[staying] + z[staying]), x[staying], z[staying])
+        z[self.singles] = z[self.singles].astype(np.float32)
+        return z
+
     def with_columns(self, changed: Mapping[int, Column]) -> Layout:
         return replace(self, columns=tuple(changed.get(j, column) for j, column in enumerate(self.columns)))
 

@@ -59,14 +59,8 @@ class Predictors:
         sizes = surprise(terms).max(axis=0) if surprise else np.zeros(1)
         typo = max(_TYPO, 1.001 * float(np.quantile(sizes, 1 - _MOST_TYPOS)))
         numbers = terms[: len(design.numbers), ~wild]
-        bins = {}
-        for j in np.concatenate(layout.blocks).tolist():
-            levels = layout.columns[j].levels
-            bins[j] = (
-                Bins.of_number(x[j], N_BINS)
-                if levels is None
-                else Bins.of_category(x[j], len(levels), N_BINS)
-            )
+        inputs = np.concatenate(layout.blocks).tolist()
+        bins = {j: Bins.of_column(x[j], layout.columns[j].levels, N_BINS) for j in inputs}
         return cls(design, numbers.min(axis=1), numbers.max(axis=1), bins, surprise, typo), wild
 
     def terms(self, x: np.ndarray) -> np.ndarray:

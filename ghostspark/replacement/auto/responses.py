@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from ghostspark.stats.hashing import hash_rows
+from ghostspark.stats.hashing import canonical, hash_rows
 from ghostspark.stats.levels import LevelSums
 from ghostspark.table.layout import Layout
 
@@ -50,10 +50,11 @@ def responses_of(
     count = state.max() + 1
     codings = np.eye(count)[1:] if count <= _MOST_CODINGS + 1 else _codings(state, terms[others], weight)
     values += list(codings[:, state])
-    # Any other variable's values stay in the order of their hashes, so that its strata are random ones.
-    identity = _identities([x[j] for j in block])
     if is_ordered:
         identity = np.unique(np.where(np.isnan(values[0]), np.inf, values[0]), return_inverse=True)[1]
+    else:
+        # These stay in the order of their hashes, so that the strata are random ones.
+        identity = _identities([x[j] for j in block])
     return Responses(np.array(values).reshape(-1, x.shape[1]), numbers, is_ordered, identity)
 
 
@@ -72,8 +73,7 @@ def _has_over_two_values(values: np.ndarray) -> bool:
 
 
 def _identities(columns: list[np.ndarray]) -> np.ndarray:
-    canonical = (np.where(np.isnan(column), np.nan, column) for column in columns)
-    return np.unique(hash_rows(canonical, len(columns[0])), return_inverse=True)[1]
+    return np.unique(hash_rows(map(canonical, columns), len(columns[0])), return_inverse=True)[1]
 
 
 def _codings(state: np.ndarray, others: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from ghostspark import limits
-from ghostspark.stats.hashing import hash_rows, scramble, stream, uniform
+from ghostspark.stats.hashing import canonical, hash_rows, scramble, stream, uniform
 from ghostspark.stats.merging import merge_fields
 from ghostspark.stats.sketches import Distinct
 from ghostspark.table.rows import Rows
@@ -34,7 +34,7 @@ class Membership:
     def keys(self, rows: Rows) -> np.ndarray:
         """Of the content, without the weight: a row of weight 2 is then the same as two rows."""
         values = [*rows.x, *(() if rows.y is None else rows.y)]
-        content = [_canonical(column) for column in values] + ([] if rows.cluster is None else [rows.cluster])
+        content = [canonical(column) for column in values] + ([] if rows.cluster is None else [rows.cluster])
         return scramble(hash_rows(content, len(rows)) ^ stream("donors", self.seed))
 
     def halves(self, keys: np.ndarray, cluster: np.ndarray | None) -> np.ndarray:
@@ -156,13 +156,9 @@ def _has_sibling(values: np.ndarray) -> np.ndarray:
     Then the table is coarse enough for equal rows to be separate observations. Otherwise they are one
     record, stored more than once, and a fit that saw one copy would have seen the other.
     """
-    hashes = np.array([scramble(_canonical(c).view(np.uint64) ^ stream(j)) for j, c in enumerate(values)])
+    hashes = np.array([scramble(canonical(c).view(np.uint64) ^ stream(j)) for j, c in enumerate(values)])
     total, found = hashes.sum(axis=0), np.zeros(values.shape[1], bool)
     for own in hashes:
         _, which, counts = np.unique(total - own, return_inverse=True, return_counts=True)
         found |= counts[which] > 1
     return found
-
-
-def _canonical(values: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(values), np.nan, values + 0.0)

@@ -31,10 +31,7 @@ class Predictability:
         binned = np.zeros(self._rows.x.shape, np.uint8)
         for j in self._inputs:
             x, levels = self._rows.x[j], self._layout.columns[j].levels
-            count = _GROWTH.n_bins
-            binned[j] = (
-                Bins.of_number(x, count) if levels is None else Bins.of_category(x, len(levels), count)
-            )(x)
+            binned[j] = Bins.of_column(x, levels, _GROWTH.n_bins)(x)
         return binned
 
     @cached_property
