@@ -116,7 +116,10 @@ def read_batch(frame: pd.DataFrame, roles: Roles) -> Batch:
     content += [coded[name].hashes() for name in labels] if y is None else list(y)
     hashes = hash_rows(content if weight is None else [*content, weight], len(frame))
     cluster = Coded.of(frame[roles.cluster]).labels() if roles.cluster else None
-    fingerprint = Fingerprint(rows_read, int(hashes.sum()))
+    # A row's cluster and segment take no part in its draws, but must hold still between the passes too.
+    places = ([] if cluster is None else [cluster]) + ([coded[roles.by].labels()] if roles.by else [])
+    checked = hash_rows([hashes, *places], len(frame)) if places else hashes
+    fingerprint = Fingerprint(rows_read, int(checked.sum()))
     return Batch(frame, x, y, weight, cluster, coded, hashes, fingerprint, bad_weights)
 
 

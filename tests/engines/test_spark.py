@@ -262,6 +262,17 @@ def test_rows_that_differ_between_the_passes_are_noticed(spark, tmp_path):
         analysis.measure(prepared)
 
 
+@pytest.mark.parametrize("role", ["cluster", "by"])
+def test_rows_that_change_cluster_or_segment_between_the_passes_are_noticed(spark, tmp_path, role):
+    x, y = tables.numeric()
+    x.assign(shop=x.index % 40).to_parquet(tmp_path / "t.parquet")
+    table = spark.read.parquet(str(tmp_path / "t.parquet"))
+    prepared = analysis.prepare(Ridge().fit(x, y), table, check_options(**{role: "shop"}))
+    x.assign(shop=x.index // 10).to_parquet(tmp_path / "t.parquet")
+    with pytest.raises(GhostsparkError, match="400 rows, with other values"):
+        analysis.measure(prepared)
+
+
 def pricing(frame):
     return frame.a * (1 + (frame.city == "a/b=c %") + frame.city.isna()) + frame.b * frame.year + frame.lift
 
