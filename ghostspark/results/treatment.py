@@ -8,11 +8,13 @@ MEASURE = 2
 
 Measures 1 and 2 differ for just the variables that have a treatment, which is how `compare` knows them.
 """
+_MARKER = "the model's own marker counts as a gap"
 
 
 def treatments(method: str, layout: Layout, ghosts: GhostDiagnostics | None) -> dict[str, str]:
+    drops_marked = layout.roles.drop_missing and bool(layout.roles.gap_values)
     if method == "omission":
-        return {}
+        return dict.fromkeys(layout.variables, _MARKER) if drops_marked else {}
     has_ghosts, found = method != "permutation", {}
     marked = [column.name for column in layout.columns if column.gap_value is not None]
     for name, block in layout.variables.items():
@@ -23,8 +25,8 @@ def treatments(method: str, layout: Layout, ghosts: GhostDiagnostics | None) -> 
             notes.append("being missing is replaced too")
         if has_ghosts and ghosts and ghosts.ghosts and name in ghosts.by_levels:
             notes.append(f"every level of {ghosts.by_levels[name]!r} predicts it")
-        if (has_ghosts and marked) or (layout.roles.drop_missing and layout.roles.gap_values):
-            notes.append("the model's own marker counts as a gap")
+        if (has_ghosts and marked) or drops_marked:
+            notes.append(_MARKER)
         if notes:
             found[name] = "; ".join(notes)
     return found

@@ -163,6 +163,16 @@ def test_a_models_own_marker_gives_what_nan_gives(name, arguments):
     assert (marked.missing, marked.n_rows) == (with_nan.missing, with_nan.n_rows)
 
 
+@pytest.mark.parametrize("drop_missing", [False, True])
+def test_omission_has_a_treatment_only_where_a_marker_changes_its_rows(drop_missing):
+    x, y = tables.numeric(200)
+    table = x.assign(a=x.a.mask(x.b > 0.8, -999), y=y)
+    model = MARKED["imputer"](-999).fit(table[list(x)], y)
+    result = relevance(model, table, target="y", method="omission", train=table, drop_missing=drop_missing)
+    assert (result.n_rows < 200) == drop_missing
+    assert set(result.treatment) == (set(x) if drop_missing else set())
+
+
 @pytest.mark.parametrize(
     "arguments", [{}, {"method": "permutation"}, {"method": "conditional"}, {"ghost": "auto"}], ids=str
 )
