@@ -114,6 +114,24 @@ def test_a_typo_that_does_no_harm_is_left_alone():
     assert not relevance(lambda frame: frame.x1, x).warnings
 
 
+@pytest.mark.parametrize("kind", [float, str])
+def test_a_row_that_lacks_a_near_copy_is_named_for_its_gap(kind):
+    x, _ = tables.numeric(6000)
+    b = (2 * x.a).round().astype(kind).mask(x.index % 1000 == 0)
+    x = x.assign(a=(2 * x.a).round() + x.d / 100, b=b)[["a", "b", "c"]]
+    result = relevance(lambda frame: frame.a, x)
+    assert set(result.odd_rows.index) == {"b"}
+    assert "b is missing" in about(result, "b")
+
+
+def test_a_typo_is_not_put_down_to_a_gap_that_has_no_bearing_on_it():
+    x, _ = tables.numeric(6000)
+    row = x.index == x.a.idxmin()
+    x = x.assign(b=x.a + x.d / 100, e=np.random.default_rng(1).normal(size=len(x)))
+    x = x.assign(b=x.b.mask(row, 2.0), e=x.e.mask(row | (x.index % 100 == 0)))[["a", "b", "e"]]
+    assert set(relevance(lambda frame: frame.b, x).odd_rows.index) <= {"a", "b"}
+
+
 def test_the_diamonds_typo_is_named():
     model, table = real_calibration.diamonds()
     typo = real_calibration.load("ggplot2", "diamonds").query("y > 50")[table.columns]

@@ -71,8 +71,9 @@ def find_odd_rows(
 
     expected, surprise = _against_column(x, watched.excerpt.unpacked[0].x, layout)
     far, bent = surprise.copy(), {}
-    if ghosts and (refit := _Refit.without(ghosts, x, weight)):
-        numbers = ghosts.linear.numbers
+    refit = _Refit.without(ghosts, x, weight) if ghosts else None
+    if refit:
+        numbers = refit.ghosts.linear.numbers
         expected[numbers], surprise[numbers] = refit.against_others(x)
         surprise[np.isnan(far)] = np.nan
         bent = {v: f for v, f in refit.bent().items() if matters[v] and watched.residuals and f >= _BENT}
@@ -81,6 +82,9 @@ def find_odd_rows(
     column = np.where(surprise >= 0.7 * surprise.max(axis=0), far, -1).argmax(axis=0)
     oddness = np.maximum(surprise, far)[column, np.arange(len(rows))]
     odd = np.argsort(-oddness.round(6), kind="stable")[: (oddness >= _ODD).sum()]
+    for i in odd[far[column[odd], odd] < _ODD]:
+        if refit and (gap := refit.gap_behind(x[:, i], column[i], expected[column[i], i])) is not None:
+            column[i] = gap
 
     among = {row.tobytes() for row in x.T[odd]}
     made = watched.effects.shares[:, [row.tobytes() in among for row in watched.effects.x.T]].sum(axis=1)
@@ -154,6 +158,17 @@ class _Refit:
             distance[k] = np.abs(centred[term] - predicted) / np.sqrt(max(variance, 1e-200))
         return expected, distance
 
+    def gap_behind(self, row: np.ndarray, column: int, expected: float) -> int | None:
+        """The input that `row` lacks, if that is why its value in `column` is far from `expected`."""
+        linear, d = self.ghosts.linear, self.ghosts.linear.design.n_linear
+        (slopes,) = self.after[linear.numbers.tolist().index(column)].coefficients
+        lost = {}
+        for j in np.flatnonzero(np.isnan(row)).tolist():
+            own = slopes * (linear.design.owner[:d] == j)
+            lost[j] = own @ self.rest.comoment[:d, :d] @ own / self.rest.weight
+        is_explained = (row[column] - expected) ** 2 < _ODD**2 * sum(lost.values())
+        return max(lost, key=lost.__getitem__) if is_explained else None
+
     def bent(self) -> dict[int, float]:
         """By variable: the ghost's squared error on the other rows, over that of the refit."""
         d, moments, found = self.ghosts.linear.design.n_linear, self.ghosts.moments, dict[int, float]()
@@ -190,6 +205,5 @@ def _describe(row: pd.Series, column: str, expected: float, layout: Layout) -> s
 
     known_by = list(layout.roles.ids) or [name for name in row.index if name != column][:_SHOWN_CELLS]
     where = ", ".join(f"{name} = {shown(row[name])}" for name in known_by)
-    return f"{column} = {shown(row[column])} where about {expected:.3g} is expected" + (
-        f" ({where})" if where else ""
-    )
+    what = f"= {shown(row[column])} where about {expected:.3g} is expected"
+    return f"{column} {'is missing' if pd.isna(row[column]) else what}" + (f" ({where})" if where else "")
