@@ -92,8 +92,14 @@ def _common(result: Result, most_warnings: int) -> dict[str, object]:
         "sentences": summary_html(result),
         "warnings": [readable(text, 2000) for text in warnings[:most_warnings]],
         "warning_count": len(warnings),
-        "held_fixed": _FIXED[result.method],
+        "held_fixed": _held_fixed(result),
     }
+
+
+def _held_fixed(result: Result) -> str:
+    # The intervals of donor ghosts allow for their fit.
+    refitted = facts.by_donors(result) and result.method in ("ghost", "conditional")
+    return "the fitted model" if refitted else _FIXED[result.method]
 
 
 def _provenance(result: Result) -> dict[str, object]:

@@ -144,6 +144,11 @@ def test_the_limits_of_the_statistics_are_stated(page):
     assert "conditional on the fitted model and the donor rows" in render_notebook(shuffled)
 
 
+def test_the_intervals_of_donor_ghosts_are_conditional_on_the_model_alone():
+    result = result_of([1], table={"ci_low": 0.5, "ci_high": 2}, settings={"ghost": "auto"})
+    assert "conditional on the fitted model." in render_notebook(result)
+
+
 def test_the_page_refers_only_to_itself(page):
     ids = [value for name, value in page.attributes if name == "id"]
     links = [value for name, value in page.attributes if name in ("src", "href", "xlink:href")]
