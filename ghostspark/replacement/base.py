@@ -71,6 +71,8 @@ class Replacement(Method):
 
     copies = 0
     """How many perturbed copies of a row it makes, beyond one for each variable."""
+    has_residuals = False
+    """Whether its first perturbation carries them."""
 
     def __init__(self, layout: Layout, blocks: list[np.ndarray]) -> None:
         self.layout = layout

@@ -18,7 +18,7 @@ from ghostspark.table.rows import Rows
 class Conditional(Replacement):
     """A number becomes its ghost plus a donor row's residual; a state is drawn by its ghost."""
 
-    needs_keys = True
+    needs_keys = has_residuals = True
 
     def __init__(self, layout: Layout, ghosts: Ghosts, sample: Rows, repeats: int) -> None:
         super().__init__(layout, layout.blocks)

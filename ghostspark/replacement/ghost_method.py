@@ -17,6 +17,8 @@ from ghostspark.table.rows import Rows
 class GhostReplacement(Replacement):
     """A number becomes its ghost. What has states takes each in turn, weighted by that state's ghost."""
 
+    has_residuals = True
+
     def __init__(
         self,
         layout: Layout,

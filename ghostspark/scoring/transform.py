@@ -196,7 +196,9 @@ class _Regrouping:
             method = self.methods[name]
             own = slice(first[name, repeat], first[name, repeat] + method.n_variables)
             extremes = (extreme(np.minimum)[own], extreme(np.maximum)[own]) if with_extremes else None
-            return Effects(effects[own], extremes, next(method.perturbations(rows, repeat)).residuals)
+            # They stayed in the task that wrote the copies, so they are worked out again.
+            residuals = next(method.perturbations(rows, repeat)).residuals if method.has_residuals else None
+            return Effects(effects[own], extremes, residuals)
 
         return BatchEffects(rows, of, lambda: base)
 

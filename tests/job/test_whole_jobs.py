@@ -157,6 +157,23 @@ def test_a_server_stopped_mid_run_loses_nothing(paused_job, store, command, monk
 
 
 @pytest.mark.service
+def test_donors_and_clusters_on_spark_connect(table):
+    forest = RandomForestRegressor(5, random_state=0).fit(table[["a", "b", "c"]], table.y)
+    joblib.dump(forest, "forest.joblib")
+    table.assign(customer=np.arange(len(table)) // 6).to_parquet("panel.parquet")
+    job = (*GHOSTSPARK, "run", "--data=panel.parquet", "--model=forest.joblib", "--no-mlflow", "--target=y")
+    job = (*job, "--ghost=auto", "--cluster=customer", "--method=ghost,conditional")
+    with connect_server() as (_, url):
+        for flags in ([f"--remote={url}", "--output=remote"], ["--engine=local", "--output=local"]):
+            with started(*job, *flags) as process:
+                code, printed = finish(process)
+            assert code == 0, printed
+    remote, local = Result.load("remote"), Result.load("local")
+    for found, wanted in ((remote, local), (remote.others["conditional"], local.others["conditional"])):
+        pd.testing.assert_frame_equal(found.table, wanted.table, rtol=1e-9)
+
+
+@pytest.mark.service
 def test_spark_connect(table, tmp_path):
     # A forest is too large to travel in the plan, so it goes as one of the session's files.
     forest = RandomForestRegressor(20, random_state=0).fit(table[["a", "b", "c"]], table.y)

@@ -40,7 +40,8 @@ class DonorFitter:
         `for_test` also prepares the draws of the conditional test.
         """
         sample, layout, design = self.sample, self.table.layout, self.predictors.design
-        terms, weight = self.predictors.terms(sample.x), sample.weight.sum(axis=0) * ~self.wild
+        terms, typos = self.predictors.terms_and_typos(sample.x)
+        weight = sample.weight.sum(axis=0) * ~self.wild
         outcomes = outcomes_of(sample.y, layout.roles.target_is_label) if for_test else sample.y[:0]
         problems, first = [], 0
         for v, block in enumerate(blocks):
@@ -61,7 +62,7 @@ class DonorFitter:
             pooled=pooled,
             wild=self.wild,
             for_test=for_test,
-            typos=self.predictors.typos(sample.x),
+            typos=typos,
         )
         parts = self.table.source.each("Fitting the ghosts", work, work.n_tasks) if problems else []
         variables = sorted((variable for part in parts for variable in part), key=lambda found: found.number)

@@ -79,6 +79,13 @@ class Number:
     def is_tied(self) -> bool:
         return self.error <= _TIED
 
+    def errors_off(self, x: np.ndarray, score: np.ndarray) -> np.ndarray:
+        return np.abs((x[self.input] - self.centre) / self.unit - score) / max(self.error, 1e-100)
+
+    def is_contradicted(self, x: np.ndarray, typos: np.ndarray, score: np.ndarray) -> np.ndarray:
+        """By row: whether its value looks like a typo, and the other variables show it to be one."""
+        return self.is_tied & typos[self.input] & (self.errors_off(x, score) > _WRONG)
+
 
 def misled(
     numbers: list[Number], block: np.ndarray, x: np.ndarray, typos: np.ndarray, scores: np.ndarray
@@ -89,11 +96,11 @@ def misled(
     value does count, unless the others all but determine the variable, and so show the value to be wrong.
     """
     found, suspect = np.zeros(x.shape[1], bool), np.flatnonzero(typos.any(axis=0))
-    in_others = np.delete(typos[:, suspect], block, axis=0).any(axis=0)
-    for number, score in zip(numbers, scores):
-        off = np.abs((x[number.input, suspect] - number.centre) / number.unit - score[suspect])
-        found[suspect] |= in_others & (off > _FAR_OFF * number.error)
-        found[suspect] |= number.is_tied & typos[number.input, suspect] & (off > _WRONG * number.error)
+    x, typos = x[:, suspect], typos[:, suspect]
+    in_others = np.delete(typos, block, axis=0).any(axis=0)
+    for number, score in zip(numbers, scores[:, suspect]):
+        found[suspect] |= in_others & (number.errors_off(x, score) > _FAR_OFF)
+        found[suspect] |= number.is_contradicted(x, typos, score)
     return found
 
 
@@ -180,8 +187,9 @@ class DonorGhosts:
         )
         return [
             f"Odd values in {quoted(dict.fromkeys(names[cell[1]] for cell in cells))}, in {rows}, "
-            f"contradict the other columns: {shown}. They are taken for typos, and add nothing to the "
-            "relevance. If such values are real and the model relies on them, ghost='linear' counts them."
+            f"contradict the other columns: {shown}. They are taken for typos, so they add nothing to the "
+            "relevance of their column, nor to that of a column whose ghost they would mislead. If such "
+            "values are real and the model relies on them, ghost='linear' counts them."
         ]
 
     def disagreement(self, n_variables: int) -> np.ndarray:
@@ -196,9 +204,9 @@ class DonorGhosts:
             if not len(chosen := np.flatnonzero(halves == half)):
                 continue
             x = rows.x.take(chosen, axis=1)
-            linear = self.lines[1 - half](self.predictors.terms(x))
+            terms, typos = self.predictors.terms_and_typos(x)
+            linear = self.lines[1 - half](terms)
             codes, bins = level_codes(x, self.pooled), self.predictors.binned(x)
-            typos = self.predictors.typos(x)
             for variable in self.variables:
                 matcher = variable.matchers[half]
                 scores = all_scores(matcher.means, matcher.spread, linear[variable.span], codes, bins)

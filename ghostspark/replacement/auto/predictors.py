@@ -63,17 +63,18 @@ class Predictors:
         bins = {j: Bins.of_column(x[j], layout.columns[j].levels, N_BINS) for j in inputs}
         return cls(design, numbers.min(axis=1), numbers.max(axis=1), bins, surprise, typo), wild
 
-    def terms(self, x: np.ndarray) -> np.ndarray:
+    def terms_and_typos(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         terms, count = np.array(self.design.matrix(x), float), len(self.low)
+        typos = self._typos(x, terms)
         np.clip(terms[:count], self.low[:, None], self.high[:, None], out=terms[:count])
-        return terms
+        return terms, typos
 
-    def typos(self, x: np.ndarray) -> np.ndarray:
+    def _typos(self, x: np.ndarray, terms: np.ndarray) -> np.ndarray:
         """Marks the numbers outside the range of the rows that are not wild, or far from their prediction."""
         numbers, found = self.design.numbers, np.zeros(x.shape, bool)
         found[numbers] = (x[numbers] < self.low[:, None]) | (x[numbers] > self.high[:, None])
         if self.surprise:
-            sizes, inputs = self.surprise(self.design.matrix(x)), self.surprise.inputs
+            sizes, inputs = self.surprise(terms), self.surprise.inputs
             rows = np.flatnonzero((sizes.max(axis=0) > self.typo) | found[inputs].any(axis=0))
             # One typo makes its whole row surprising, so only the most surprising number is blamed, and one
             # out of range before any other. Rounding keeps the choice between equals the same.

@@ -79,7 +79,7 @@ class Work:
     wild: np.ndarray
     for_test: bool
     typos: np.ndarray
-    """As `Predictors.typos` gives it."""
+    """As `Predictors.terms_and_typos` gives them."""
 
     @property
     def n_tasks(self) -> int:
@@ -106,11 +106,10 @@ class Work:
             occurring = values if len(values) > _FEW_VALUES else None
             numbers.append(Number(j, problem.centre[k], problem.scale[k], np.sqrt(left[k]), occurring))
 
-        lost = misled(numbers, problem.block, sample.x, self.typos, unseen)
         contradicted = [
             (row, number.input, float(number.centre + number.unit * score[row]))
             for number, score in zip(numbers, unseen)
-            for row in np.flatnonzero(lost & self.typos[number.input] & number.is_tied).tolist()
+            for row in np.flatnonzero(number.is_contradicted(sample.x, self.typos, score)).tolist()
         ]
         matchers = []
         for half in (0, 1):

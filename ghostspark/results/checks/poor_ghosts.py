@@ -56,16 +56,18 @@ class GhostCheck:
         for v in order:
             if relevance[v] < _MATTERS * largest or not budget:
                 break
-            factor = 1.0
+            factor = by_lookup = 1.0
             if v in suspects:
                 budget -= 1
                 # With its ghost in place, the prediction is a function of the others.
                 hints = np.vstack([self._own_ghosts(v), self._predictions - self._effects[v]])
                 share = self._predictability.share(self._effects[v], self._layout.blocks[v], hints)
-                factor = max(1 / max(1 - share, 1e-3), self._gain_by_lookup(v))
+                by_lookup = self._gain_by_lookup(v)
+                factor = max(1 / max(1 - share, 1e-3), by_lookup)
             largest = max(largest, relevance[v] / factor)
             if factor >= _TOO_HIGH:
-                found.append(PoorGhost(v, factor, self._cause(v) if len(found) < _MOST_LISTED else ""))
+                cause = self._cause(v, by_lookup) if len(found) < _MOST_LISTED else ""
+                found.append(PoorGhost(v, factor, cause))
         return [poor for poor in found if relevance[poor.variable] >= _MATTERS * largest]
 
     def doubtful_tests(self, p_values: np.ndarray) -> list[int]:
@@ -110,17 +112,14 @@ class GhostCheck:
             :2
         ]
 
-    def _cause(self, variable: int) -> str:
+    def _cause(self, variable: int, gain_by_lookup: float) -> str:
         target = next(t for t in self._ghosts.targets if t.variable == variable)
         if target.factor:
             return "the other variables tell more of its levels than its ghost shows"
         values, ghost = self._rows.x[target.columns[0]], self._predicted[target.span]
         residual = np.nan_to_num(values - ghost)
         block = self._layout.blocks[variable]
-        if (
-            self._gain_by_lookup(variable) > 1
-            or self._predictability.share(residual, block, ghost) >= _CURVED
-        ):
+        if gain_by_lookup > 1 or self._predictability.share(residual, block, ghost) >= _CURVED:
             return "it is a curved function of the other variables"
         if _adrift(values, ghost[0]) >= _ADRIFT:
             return "its ghost falls where the table has few or no values"
