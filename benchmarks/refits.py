@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.compose import make_column_selector, make_column_transformer
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.inspection import permutation_importance
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OrdinalEncoder, StandardScaler
 
@@ -146,10 +146,41 @@ def compare_on(title: str, names: list[str]) -> None:
         row(label, chosen.sum(), f"{found.named[chosen].mean():.0%}", target)
 
 
+def diamond_sizes(without_typos: bool) -> pd.DataFrame:
+    """Trees cannot multiply, so a `helped` refit gets a line through the other sizes' logarithms."""
+    train, test = (
+        part.query("abs(200 * z / (x + y) - depth) < 2") if without_typos else part
+        for part in halves("diamonds")
+    )
+    model, x = fit("boosting", train), test.drop(columns="target")
+    whole, helped = np.mean((model.predict(x) - test.target) ** 2), {}
+    sizes = ["carat", "x", "y", "z", "depth"]
+    seen, unseen = (part[sizes].clip(0.1).transform(np.log) for part in (train, test))
+    for name in sizes[:3]:
+        line = LinearRegression().fit(seen.drop(columns=name), seen[name])
+        refit = fit("boosting", train.assign(**{name: line.predict(seen.drop(columns=name))}))
+        predicted = refit.predict(x.assign(**{name: line.predict(unseen.drop(columns=name))}))
+        helped[name] = np.mean((predicted - test.target) ** 2) - whole
+    found = {
+        "auto": relevance(model, x, ghost="auto").table.relevance,
+        "refit": refit_losses("boosting", train, test),
+        "helped": pd.Series(helped),
+    }
+    return pd.DataFrame(found).loc[list(helped)]
+
+
+def show_diamond_sizes() -> None:
+    heading("The sizes of diamonds, in thousandths", "Rows", "Measure", "carat", "x", "y")
+    for without_typos in (False, True):
+        for name, values in diamond_sizes(without_typos).items():
+            row("without typos" if without_typos else "all", name, *(f"{1e3 * v:.2f}" for v in values))
+
+
 def main() -> None:
     large = [name for name, table in TABLES.items() if len(table()) >= SMALL]
     compare_on(f"Tables of {SMALL:,} rows or more", large)
     compare_on("Smaller tables", [name for name in TABLES if name not in large])
+    show_diamond_sizes()
 
 
 if __name__ == "__main__":

@@ -241,6 +241,13 @@ def test_on_diamonds_it_is_near_the_refits():
     assert "poor ghost" in default.doubts["carat"]
 
 
+@pytest.mark.thorough
+def test_on_diamonds_the_size_variables_are_near_a_refit_that_can_work_them_out():
+    found = refits.diamond_sizes(without_typos=True)
+    assert (refits.times_off(found["auto"] / found["helped"]) < 3).all()
+    assert (found["auto"] < found["refit"]).all()
+
+
 def test_the_fit_shows_its_progress():
     from contextlib import nullcontext
 
