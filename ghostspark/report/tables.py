@@ -230,10 +230,10 @@ def column_notes(result: Result) -> Table | None:
     notes += [(name, f"Columns: {name_list(c)}") for name, c in result.columns.items() if list(c) != [name]]
     notes += [(name, how[:1].upper() + how[1:]) for name, how in result.treatment.items()]
     notes += [(name, f"Missing cells: {count:,}") for name, count in result.missing.items()]
-    columns = [
-        (_text("Name"), [name for name, _ in notes]),
-        (_text("Note", _long), [note for _, note in notes]),
-    ]
+    by_name: dict[str, str] = {}
+    for name, note in notes:
+        by_name[name] = f"{by_name[name]}. {note}" if name in by_name else note
+    columns = [(_text("Name"), list(by_name)), (_text("Note", _long), list(by_name.values()))]
     return _table(columns, 200) if notes else None
 
 

@@ -8,15 +8,15 @@ MEASURE = 2
 
 Measures 1 and 2 differ for just the variables that have a treatment, which is how `compare` knows them.
 """
-_MARKER = "the model's own marker counts as a gap"
+_DROPPED = "rows that hold the model's marker for a gap are dropped"
 
 
 def treatments(method: str, layout: Layout, ghosts: GhostDiagnostics | None) -> dict[str, str]:
     drops_marked = layout.roles.drop_missing and bool(layout.roles.gap_values)
     if method == "omission":
-        return dict.fromkeys(layout.variables, _MARKER) if drops_marked else {}
+        return dict.fromkeys(layout.variables, _DROPPED) if drops_marked else {}
     has_ghosts, found = method != "permutation", {}
-    marked = [column.name for column in layout.columns if column.gap_value is not None]
+    marked = [column for column in layout.columns if column.gap_value is not None]
     for name, block in layout.variables.items():
         columns, notes = [layout.columns[j] for j in block], []
         if has_ghosts and any(column.steps for column in columns):
@@ -25,8 +25,11 @@ def treatments(method: str, layout: Layout, ghosts: GhostDiagnostics | None) -> 
             notes.append("being missing is replaced too")
         if has_ghosts and ghosts and ghosts.ghosts and name in ghosts.by_levels:
             notes.append(f"every level of {ghosts.by_levels[name]!r} predicts it")
-        if (has_ghosts and marked) or drops_marked:
-            notes.append(_MARKER)
+        if drops_marked:
+            notes.append(_DROPPED)
+        elif has_ghosts and marked:
+            own = [column.gap_value for column in columns if column.gap_value is not None]
+            notes.append(f"{own[0]:g} is a gap" if own else "its ghost takes others' markers for gaps")
         if notes:
             found[name] = "; ".join(notes)
     return found
