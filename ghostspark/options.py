@@ -88,6 +88,7 @@ def check_options(**given: Any) -> Options:
     options = replace(
         options,
         n_train=None if options.n_train is None else _whole("n_train", options.n_train, 2),
+        drop_missing=_switch("drop_missing", options.drop_missing),
         repeats=_whole("repeats", options.repeats, 1),
         seed=_whole("seed", options.seed, 0),
         alpha=_fraction("alpha", options.alpha),
@@ -128,6 +129,15 @@ def _whole(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**63:
         raise GhostsparkError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def _switch(name: str, value: bool | str) -> bool:
+    """A notebook's widgets give text, and any text is true to Python."""
+    if not isinstance(value, str):
+        return value
+    if value.lower() not in ("true", "yes", "1", "false", "no", "0", ""):
+        raise GhostsparkError(f"{name} must be True or False, not {value!r}.")
+    return value.lower() in ("true", "yes", "1")
 
 
 def _fraction(name: str, value: object) -> float:

@@ -61,6 +61,7 @@ CASES = {
     "pass the training table": {"method": "omission"},
     "repeats only applies": {"repeats": 3},
     "alpha must lie between 0 and 1": {"alpha": 5},
+    "drop_missing must be True or False": {"drop_missing": "maybe"},
     "seed must be a whole number": {"seed": 1.5},
     "names 'a' more than once": {"features": ["a", "a"]},
     "features names 'w', which the model does not read": {"features": ["a", "w"]},
@@ -107,3 +108,9 @@ def test_numbers_too_large_to_square():
         relevance(lambda f: f.a, x.assign(b=x.b.mask(x.index == 3, 1e300)))
     with pytest.raises(GhostsparkError, match="predictions are too large"):
         relevance(lambda f: 1e200 * f.a, x)
+
+
+@pytest.mark.parametrize(("text", "rows"), [("True", 300), ("yes", 300), ("false", 400), ("no", 400)])
+def test_a_switch_may_be_given_as_text(text, rows):
+    x = tables.numeric()[0].assign(d=lambda x: x.d.mask(x.index < 100))
+    assert relevance(lambda frame: frame.a, x, drop_missing=text).n_rows == rows
