@@ -11,7 +11,7 @@ import numpy as np
 from ghostspark import limits
 from ghostspark.replacement.factors import Factor
 from ghostspark.stats.codes import look_up
-from ghostspark.stats.levels import LevelSums
+from ghostspark.stats.levels import LevelPairs, LevelSums
 from ghostspark.stats.merging import merge_all, merge_fields
 from ghostspark.stats.moments import Moments
 from ghostspark.stats.splines import Curves
@@ -39,6 +39,8 @@ class Gram:
     total: TermSums | None
     with_gaps: dict[tuple[int, ...], TermSums | None] = field(default_factory=dict)
     """For some inputs, the sums over the rows in which one of them is missing."""
+    pairs: dict[tuple[int, int], LevelPairs] = field(default_factory=dict)
+    """For the categories that may be nested."""
 
     merge = merge_fields
 

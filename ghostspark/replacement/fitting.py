@@ -10,13 +10,15 @@ from functools import partial
 import numpy as np
 
 from ghostspark.errors import GhostsparkError, quoted
-from ghostspark.options import Regressor
+from ghostspark.options import Options
 from ghostspark.replacement.auto.fitting import DonorFitter
 from ghostspark.replacement.auto.ghosts import DonorGhosts
+from ghostspark.replacement.design import Design
 from ghostspark.replacement.ghosts import Ghosts, LinearGhosts
 from ghostspark.replacement.gram import measure_gram, plan_design, with_level_slots
 from ghostspark.replacement.learned import learn_ghosts
 from ghostspark.replacement.linear import LinearSolver
+from ghostspark.replacement.nesting import Nesting, find_nestings
 from ghostspark.replacement.redundancy import Dependence
 from ghostspark.stats.moments import Moments
 from ghostspark.table.layout import Layout
@@ -39,7 +41,7 @@ class GhostDiagnostics:
     pooled: dict[str, dict[str, float]]
     """As in `Result.pooled`."""
     by_levels: dict[str, str]
-    """For a variable, the pooled category whose every level has an intercept in its linear ghost."""
+    """For a variable, the pooled category whose every level predicts it."""
     linear: LinearGhosts
     moments: Moments
     """Of the linear ghosts' terms."""
@@ -50,33 +52,34 @@ class GhostDiagnostics:
 @dataclass(frozen=True)
 class FittedGhosts:
     ghosts: Ghosts | DonorGhosts
+    for_draws: Ghosts | DonorGhosts
+    """Those of the conditional method."""
+    nestings: list[Nesting]
     of_near_copies: Ghosts | DonorGhosts | None
     """With each set of near-copies as one variable."""
     diagnostics: GhostDiagnostics
     warnings: tuple[str, ...]
 
 
-def fit_ghosts(table: SurveyedTable, kind: str | Regressor, seed: int, for_test: bool) -> FittedGhosts:
-    """`for_test`: whether the conditional method will draw from them."""
-    layout, names = table.layout, list(table.layout.variables)
+def fit_ghosts(table: SurveyedTable, options: Options) -> FittedGhosts:
+    layout, names, kind = table.layout, list(table.layout.variables), options.ghost
     design, warnings = with_level_slots(plan_design(table, with_curves=kind == "additive"), table)
     gram, notes = measure_gram(table, design)
     solver = LinearSolver(table, design, gram, kind if kind in ("ridge", "additive") else "linear")
     _check_solvable(solver, kind)
     # Every kind starts from these. They alone see every row, so they say what is determined exactly.
     linear, overfitted = solver.for_variables()
+    nestings = find_nestings(gram.pairs, layout)
 
     ghosts: Ghosts | DonorGhosts = linear
     fit_sets: Callable[[list[np.ndarray]], Ghosts | DonorGhosts] = solver.for_sets
+    for_draws: Ghosts | DonorGhosts | None = None
+    exact = _determined(linear) | {nesting.variable for nesting in nestings if nesting.explained == 1}
     if kind == "auto":
-        fitter = DonorFitter.of(table, design, seed)
-        ghosts, fit_sets = (
-            fitter.fit(layout.blocks, _determined(linear), for_test),
-            partial(fitter.fit, exact=set()),
-        )
+        ghosts, for_draws, fit_sets = _fit_donors(table, design, exact, options)
         notes = ghosts.warnings(layout)
     elif not isinstance(kind, str):
-        ghosts = learn_ghosts(kind, linear, table.sample.rows, table.source, seed)
+        ghosts = learn_ghosts(kind, linear, table.sample.rows, table.source, options.seed)
     elif overfitted:
         notes.append(
             f"The ghosts of {quoted(overfitted, 5)} have few rows for their number of terms. "
@@ -86,8 +89,14 @@ def fit_ghosts(table: SurveyedTable, kind: str | Regressor, seed: int, for_test:
     dependence = Dependence(layout, design, solver.moments, solver.linear, solver.saturated)
     r_squared = ghosts.r_squared(len(names))
     near_copies = dependence.near_copies(r_squared)
+    by_levels = {linear.targets[place].variable: own.category for place, own in linear.offsets.items()}
+    for nesting in nestings:
+        r_squared[nesting.variable], by_levels[nesting.variable] = nesting.explained, nesting.finer
+    pooled = {} if kind == "auto" else _pooled(linear, names, exact)
     return FittedGhosts(
         ghosts=ghosts,
+        for_draws=for_draws or ghosts,
+        nestings=nestings,
         of_near_copies=fit_sets(layout.blocks_of(near_copies)) if near_copies else None,
         diagnostics=GhostDiagnostics(
             r_squared=r_squared,
@@ -98,17 +107,29 @@ def fit_ghosts(table: SurveyedTable, kind: str | Regressor, seed: int, for_test:
             degrees_of_freedom=dependence.degrees_of_freedom(),
             partial_correlations=dependence.partial_correlations(),
             near_copies=near_copies,
-            pooled={} if kind == "auto" else _pooled(linear, names),
-            by_levels={
-                names[linear.targets[place].variable]: layout.columns[offsets.category].name
-                for place, offsets in linear.offsets.items()
-            },
+            pooled=pooled,
+            by_levels={names[v]: layout.columns[j].name for v, j in by_levels.items()},
             linear=linear,
             moments=solver.moments,
             ghosts=ghosts if isinstance(ghosts, Ghosts) else None,
         ),
-        warnings=(*warnings, *notes, *dependence.warnings(), *_determined_by_levels(linear, layout)),
+        warnings=(*warnings, *notes, *dependence.warnings(), *_determined_by(by_levels, exact, layout)),
     )
+
+
+def _fit_donors(
+    table: SurveyedTable, design: Design, exact: set[int], options: Options
+) -> tuple[DonorGhosts, DonorGhosts, Callable[[list[np.ndarray]], DonorGhosts]]:
+    """Those that the result describes, those of the conditional method, and how to fit others."""
+    for_test, for_ghost = "conditional" in options.method, "ghost" in options.method
+    # Only the test's donors may depend on the target, or naming one would move the relevances.
+    fitter = DonorFitter.of(table, design, options.seed, with_target=not for_ghost)
+    apart = for_test and for_ghost and bool(options.target)
+    ghosts = for_draws = fitter.fit(table.layout.blocks, exact, for_test and not apart)
+    if apart:
+        with_target = DonorFitter.of(table, design, options.seed, with_target=True)
+        for_draws = with_target.fit(table.layout.blocks, exact, for_test)
+    return ghosts, for_draws, partial(fitter.fit, exact=set())
 
 
 def _determined(linear: Ghosts) -> set[int]:
@@ -119,11 +140,11 @@ def _determined(linear: Ghosts) -> set[int]:
     return {target.variable for target in linear.targets} - {target.variable for target in is_open}
 
 
-def _determined_by_levels(linear: LinearGhosts, layout: Layout) -> list[str]:
-    names, exact, found = list(layout.variables), _determined(linear), defaultdict[str, dict[str, None]](dict)
-    for place, offsets in linear.offsets.items():
-        if (variable := linear.targets[place].variable) in exact:
-            found[layout.columns[offsets.category].name][names[variable]] = None
+def _determined_by(by_levels: dict[int, int], exact: set[int], layout: Layout) -> list[str]:
+    names, found = list(layout.variables), defaultdict[str, list[str]](list)
+    for variable, category in by_levels.items():
+        if variable in exact:
+            found[layout.columns[category].name].append(names[variable])
     return [
         f"The level of {category!r} determines {quoted(variables)}, whose relevance is therefore 0 however "
         "much the model uses it. Pass them in `groups` to measure them together."
@@ -131,7 +152,7 @@ def _determined_by_levels(linear: LinearGhosts, layout: Layout) -> list[str]:
     ]
 
 
-def _check_solvable(solver: LinearSolver, kind: str | Regressor) -> None:
+def _check_solvable(solver: LinearSolver, kind: object) -> None:
     design, table = solver.design, solver.table
     squares = np.diag(solver.moments.comoment)[: len(design.numbers)]
     if huge := [table.layout.columns[j].name for j in design.numbers[~np.isfinite(squares)]]:
@@ -146,7 +167,7 @@ def _check_solvable(solver: LinearSolver, kind: str | Regressor) -> None:
         )
 
 
-def _pooled(ghosts: Ghosts, names: list[str]) -> dict[str, dict[str, float]]:
+def _pooled(ghosts: Ghosts, names: list[str], exact: set[int]) -> dict[str, dict[str, float]]:
     return {
         names[target.variable]: {
             "levels": (levels := int(np.count_nonzero(factor.weights))),
@@ -154,5 +175,5 @@ def _pooled(ghosts: Ghosts, names: list[str]) -> dict[str, dict[str, float]]:
             "pooled_share": float(factor.weights[factor.rare].sum() / factor.weights.sum()),
         }
         for target in ghosts.targets
-        if (factor := target.factor) and len(factor.rare)
+        if (factor := target.factor) and len(factor.rare) and target.variable not in exact
     }

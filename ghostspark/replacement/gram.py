@@ -12,8 +12,10 @@ from ghostspark.errors import GhostsparkError, quoted
 from ghostspark.replacement.design import Design, Gram, TermSums
 from ghostspark.replacement.factors import Factor, factor_columns
 from ghostspark.replacement.ghosts import find_targets
+from ghostspark.replacement.nesting import Pair, count_pairs, pairs_to_count
 from ghostspark.stats.moments import Moments
 from ghostspark.stats.splines import MAX_KNOTS, Curves
+from ghostspark.table.rows import Rows
 from ghostspark.table.surveyed import SurveyedTable
 
 # Past this many terms a spline gets fewer knots, to keep the factorisation within seconds.
@@ -83,14 +85,21 @@ def measure_gram(table: SurveyedTable, design: Design) -> tuple[Gram, list[str]]
     size = 8 * design.width * (design.width + sum(int(slots.max()) for slots in design.slots.values()))
     if gaps and (len(gaps) + 1) * size > limits.MAX_GRAM_BYTES:
         warnings, gaps = _sample_instead(table, len(gaps), design.width), []
+    pairs = pairs_to_count(design, layout)
     gram = table.fold(
         "Measuring the moments",
-        partial(design.gram, gaps=gaps),
+        partial(_gram_of, design, gaps, pairs, table.weights_are_counts),
         width=design.width,
-        summary_bytes=(len(gaps) + 1) * size,
+        summary_bytes=(len(gaps) + 1) * size + 16 * sum(pairs.values()),
     )
     assert gram is not None
     return gram, warnings
+
+
+def _gram_of(
+    design: Design, gaps: list[tuple[int, ...]], pairs: dict[Pair, int], weights_are_counts: bool, rows: Rows
+) -> Gram:
+    return replace(design.gram(rows, gaps), pairs=count_pairs(pairs, weights_are_counts, rows))
 
 
 def _from_pass_1(table: SurveyedTable, design: Design) -> Moments | None:

@@ -16,7 +16,8 @@ from ghostspark.stats.regression import Fit, Regressions
 from ghostspark.table.surveyed import SurveyedTable
 
 # A ghost with more degrees of freedom than this share of its rows follows its own variable's noise.
-_OVERFIT = 0.25
+# Intercepts by level are our choice, not the user's, so less is too much for them.
+_OVERFIT, _OVERFIT_BY_LEVEL = 0.25, 0.1
 # A level with one row fits that row exactly. So an intercept for each level is tried only if this many
 # rows share a level with another, and such levels hold this share of what it would explain.
 _SPARE_ROWS, _REPLICATED = 30, 0.1
@@ -104,9 +105,8 @@ class LinearSolver:
                 intercept[target.span] = moments.mean[target.terms] + shift
                 if by_level:
                     offsets[place] = by_level
-                if fit.degrees_of_freedom > _OVERFIT * moments.rows and (
-                    not by_level or fit.unexplained.any()
-                ):
+                most = (_OVERFIT_BY_LEVEL if by_level else _OVERFIT) * moments.rows
+                if fit.degrees_of_freedom > most and (not by_level or fit.unexplained.any()):
                     overfitted += [self.table.layout.columns[j].name for j in target.columns]
         ghosts = LinearGhosts(design, targets, unexplained, centre, coefficients, intercept, offsets)
         if self.kind == "ridge" and not self.saturated:

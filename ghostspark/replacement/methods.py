@@ -13,12 +13,13 @@ from ghostspark.models.base import Model
 from ghostspark.options import Options
 from ghostspark.replacement.auto.ghosts import DonorGhosts
 from ghostspark.replacement.auto.methods import DonorDraw, DonorMean
-from ghostspark.replacement.base import Method
+from ghostspark.replacement.base import Method, Replacement
 from ghostspark.replacement.conditional import Conditional
 from ghostspark.replacement.fitting import GhostDiagnostics, fit_ghosts
 from ghostspark.replacement.ghost_method import GhostReplacement
 from ghostspark.replacement.ghosts import Ghosts
 from ghostspark.replacement.least_squares import LeastSquares, TrainingStatistics, solve_least_squares
+from ghostspark.replacement.nesting import keeping_nested
 from ghostspark.replacement.omission import refit_without_each
 from ghostspark.replacement.permutation import Permutation
 from ghostspark.replacement.training import Training, open_training
@@ -53,16 +54,15 @@ def fit_replacements(
     layout = table.layout
     _check_summary_size(layout, len(options.method))
     training, least_squares, n_train = _read_training(model, layout, options)
-    for_test = "conditional" in options.method
-    fitted = fit_ghosts(table, options.ghost, options.seed, for_test) if options.needs_ghosts else None
+    fitted = fit_ghosts(table, options) if options.needs_ghosts else None
     warnings = [text for step in (least_squares, fitted) if step for text in step.warnings]
 
-    def by_ghosts(blocks: list[np.ndarray], ghosts: Ghosts | DonorGhosts) -> Method:
+    def by_ghosts(blocks: list[np.ndarray], ghosts: Ghosts | DonorGhosts) -> Replacement:
         if isinstance(ghosts, DonorGhosts):
             return DonorMean(layout, blocks, ghosts)
         return GhostReplacement(layout, blocks, ghosts, predict, table.examples)
 
-    def by_draws(ghosts: Ghosts | DonorGhosts) -> Method:
+    def by_draws(ghosts: Ghosts | DonorGhosts) -> Replacement:
         if isinstance(ghosts, DonorGhosts):
             return DonorDraw(layout, ghosts, options.repeats)
         return Conditional(layout, ghosts, table.sample.rows, options.repeats)
@@ -70,9 +70,9 @@ def fit_replacements(
     methods: dict[str, Method] = {}
     for name in options.method:
         if name == "ghost" and fitted:
-            methods[name] = by_ghosts(layout.blocks, fitted.ghosts)
+            methods[name] = keeping_nested(by_ghosts(layout.blocks, fitted.ghosts), fitted.nestings)
         elif name == "conditional" and fitted:
-            methods[name] = by_draws(fitted.ghosts)
+            methods[name] = keeping_nested(by_draws(fitted.for_draws), fitted.nestings)
         elif name == "permutation":
             methods[name] = Permutation(layout, table.sample.rows, options.repeats)
         elif name == "omission" and least_squares:

@@ -54,3 +54,38 @@ class LevelSums:
         squares = self.deviations() ** 2 * self.weight[:, None]
         total = squares.sum(axis=0)
         return np.divide(squares[self.rows > 1].sum(axis=0), total, out=np.ones_like(total), where=total > 0)
+
+
+@dataclass(frozen=True)
+class LevelPairs:
+    """How often each pair of levels of two categories occurs. Past `limit` pairs, none is kept."""
+
+    limit: int
+    keys: np.ndarray
+    """Ascending: the first level times 2**32, plus the second."""
+    counts: np.ndarray
+    is_whole: bool = True
+
+    @classmethod
+    def of(cls, limit: int, first: np.ndarray, second: np.ndarray, counts: np.ndarray) -> LevelPairs:
+        return cls._added(limit, first.astype(np.int64) << 32 | second, counts)
+
+    def merge(self, other: LevelPairs) -> LevelPairs:
+        if not (self.is_whole and other.is_whole):
+            return other if self.is_whole else self
+        return self._added(self.limit, np.append(self.keys, other.keys), np.append(self.counts, other.counts))
+
+    @classmethod
+    def _added(cls, limit: int, keys: np.ndarray, counts: np.ndarray) -> LevelPairs:
+        distinct, which = np.unique(keys, return_inverse=True)
+        if len(distinct) > limit:
+            return cls(limit, np.empty(0, np.int64), np.empty(0), is_whole=False)
+        return cls(limit, distinct, np.bincount(which, counts))
+
+    @property
+    def first(self) -> np.ndarray:
+        return self.keys >> 32
+
+    @property
+    def second(self) -> np.ndarray:
+        return self.keys & (2**32 - 1)

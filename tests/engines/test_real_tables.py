@@ -19,6 +19,7 @@ def table():
     code = np.random.default_rng(1).integers(90, size=len(x))
     x = x.assign(
         zip=code.astype(str),
+        county=np.where(x.index % 100, code % 70, 0).astype(str),
         income=np.sin(code),
         flag=(x.d > 1) * 1,
         square=x.c**2 + x.d / 9,
@@ -48,7 +49,7 @@ def assert_all_same(result, expected):
 def test_both_engines_agree(spark, ghost, monkeypatch):
     x, data = table()
     model = lgb.LGBMRegressor(n_estimators=8, verbose=-1).fit(
-        x.astype({"city": "category", "zip": "category"}), data.y
+        x.astype({"city": "category", "zip": "category", "county": "category"}), data.y
     )
     if ghost == "auto":
         # Equal rows in different partitions, and more rows than donors.

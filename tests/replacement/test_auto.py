@@ -286,3 +286,17 @@ def test_a_row_that_lacks_a_near_copy_is_no_typo():
     result = auto(lambda frame: frame.a, x)
     assert not any("typos" in text for text in result.warnings)
     assert (effects(lambda frame: frame.a, x, ghost="auto").a[lacking] != 0).all()
+
+
+def test_neither_a_target_nor_the_test_moves_the_relevances():
+    x, y = tables.numeric()
+    alone = auto(total, x)
+    assert_same(auto(total, x.assign(y=y), target="y"), alone)
+    both = auto(total, x.assign(y=y), target="y", method=["ghost", "conditional"])
+    assert_same(both, alone)
+    assert_same(both.others["conditional"], auto(total, x.assign(y=y), target="y", method="conditional"))
+
+
+@pytest.mark.parametrize(("rows", "warned"), [(40, True), (400, False)])
+def test_too_few_rows_to_learn_from_are_warned_of(rows, warned):
+    assert any("too few" in text for text in auto(total, tables.numeric(rows)[0]).warnings) == warned

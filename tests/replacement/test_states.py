@@ -244,6 +244,22 @@ def test_a_ghost_that_needs_the_rare_levels_is_least_squares_on_all_of_them():
     )
 
 
+def test_intercepts_that_spend_many_rows_are_warned_of():
+    def warned(levels):
+        return any(
+            "'near'" in text and "understated" in text for text in relevance(model, shops(levels)).warnings
+        )
+
+    def shops(levels):
+        return zips(levels)[["zip", "near"]]
+
+    def model(frame):
+        return frame.near
+
+    assert warned(500)
+    assert not warned(100)
+
+
 def test_levels_past_the_budget_are_warned_of(monkeypatch):
     monkeypatch.setattr(limits, "MAX_LEVEL_BYTES", 50_000)
     assert any("too many levels in 'zip'" in text for text in relevance(of_zips, zips(500)).warnings)

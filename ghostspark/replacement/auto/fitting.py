@@ -10,7 +10,7 @@ import numpy as np
 from ghostspark.replacement.auto.ghosts import DonorGhosts, Lines
 from ghostspark.replacement.auto.predictors import Predictors
 from ghostspark.replacement.auto.responses import outcomes_of, responses_of
-from ghostspark.replacement.auto.sample import DonorSample, draw_sample
+from ghostspark.replacement.auto.sample import DonorSample, Membership, draw_sample
 from ghostspark.replacement.auto.work import Problem, Work
 from ghostspark.replacement.design import Design
 from ghostspark.stats.moments import Moments
@@ -30,8 +30,10 @@ class DonorFitter:
     wild: np.ndarray
 
     @classmethod
-    def of(cls, table: SurveyedTable, design: Design, seed: int) -> DonorFitter:
-        sample = draw_sample(table, design.n_linear + 2 * len(table.layout.columns), seed)
+    def of(cls, table: SurveyedTable, design: Design, seed: int, with_target: bool) -> DonorFitter:
+        sample = draw_sample(
+            table, design.n_linear + 2 * len(table.layout.columns), Membership(seed, with_target)
+        )
         return cls(table, sample, *Predictors.of(design, table.layout, sample.x, sample.weight.sum(axis=0)))
 
     def fit(self, blocks: list[np.ndarray], exact: set[int], for_test: bool = False) -> DonorGhosts:

@@ -17,6 +17,7 @@ from ghostspark.table.rows import Rows
 
 # In errors of a score; and the error, in standard deviations, of a number that the others all but determine.
 _FAR_OFF, _WRONG, _TIED = 4.0, 15.0, 0.2
+_ENOUGH_ROWS = 100
 
 
 def rounded(scores: np.ndarray) -> np.ndarray:
@@ -175,6 +176,17 @@ class DonorGhosts:
         return found
 
     def warnings(self, layout: Layout) -> list[str]:
+        return self._few_rows() + self._typos(layout)
+
+    def _few_rows(self) -> list[str]:
+        if (rows := self.sample.copies @ (self.sample.weight > 0).sum(axis=0)) >= _ENOUGH_ROWS:
+            return []
+        return [
+            f"Donor ghosts learn from half of the rows, and {rows:.0f} are too few: a variable that the "
+            "others predict gets too much relevance, and the intervals may not hold. Use more rows."
+        ]
+
+    def _typos(self, layout: Layout) -> list[str]:
         if not (cells := [cell for variable in self.variables for cell in variable.contradicted]):
             return []
         x, names = self.sample.x, layout.roles.inputs

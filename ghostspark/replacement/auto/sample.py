@@ -28,13 +28,16 @@ class Membership:
     """Tells any row of the table its key, its half, and whether it is in the sample."""
 
     seed: int
+    with_target: bool
     by_cluster: bool = False
     last_key: int = 2**64 - 1
 
+    def values(self, rows: Rows) -> list[np.ndarray]:
+        return [*rows.x, *(rows.y if self.with_target and rows.y is not None else ())]
+
     def keys(self, rows: Rows) -> np.ndarray:
         """Of the content, without the weight: a row of weight 2 is then the same as two rows."""
-        values = [*rows.x, *(() if rows.y is None else rows.y)]
-        content = [canonical(column) for column in values] + ([] if rows.cluster is None else [rows.cluster])
+        content = [*map(canonical, self.values(rows)), *(() if rows.cluster is None else [rows.cluster])]
         return scramble(hash_rows(content, len(rows)) ^ stream("donors", self.seed))
 
     def halves(self, keys: np.ndarray, cluster: np.ndarray | None) -> np.ndarray:
@@ -56,7 +59,7 @@ class DonorSample:
 
     x: np.ndarray
     y: np.ndarray
-    """(target, row), with no target for a table without one."""
+    """(target, row), with no target unless the membership is by it."""
     keys: np.ndarray
     weight: np.ndarray
     """(half, row); 0 in a half that lacks the row."""
@@ -78,9 +81,9 @@ class _Gathered:
     merge = merge_fields
 
 
-def draw_sample(table: SurveyedTable, width: int, seed: int) -> DonorSample:
+def draw_sample(table: SurveyedTable, width: int, membership: Membership) -> DonorSample:
     """`width` is how many numbers the fit holds for each row."""
-    membership, limit = Membership(seed), min(limits.DONOR_ROWS, 2 * limits.SAMPLE_CELLS // max(width, 1))
+    limit = min(limits.DONOR_ROWS, 2 * limits.SAMPLE_CELLS // max(width, 1))
     found, share = _distinct_rows(table, membership, limit)
     if share < 1:
         membership = replace(membership, last_key=int(share * 2**64))
@@ -142,7 +145,7 @@ def _is_common(copies: np.ndarray, table: SurveyedTable) -> np.ndarray:
 def _gather(membership: Membership, candidates: np.ndarray, limit: int, rows: Rows) -> _Gathered:
     keys, weight = membership.keys(rows), np.ones(len(rows)) if rows.weight is None else rows.weight
     cluster = np.zeros(len(rows)) if rows.cluster is None else rows.cluster.view(float)
-    values = np.vstack([rows.x + 0.0, *(() if rows.y is None else rows.y), cluster])
+    values = np.vstack([*(column + 0.0 for column in membership.values(rows)), cluster])
     common = np.isin(keys, candidates)
     return _Gathered(
         Distinct.of(len(candidates) + 1, keys[common], weight[common], values[:, common]),

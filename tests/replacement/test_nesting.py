@@ -1,0 +1,86 @@
+"""A category of many levels that lies within a finer one."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks.public_tables import load
+from ghostspark import effects, limits, relevance
+from ghostspark.stats.levels import LevelPairs
+from ghostspark.stats.merging import merge_all
+
+PRICE = np.random.default_rng(0).normal(size=100)
+
+
+def places(strays=0.0, rows=4000):
+    rng = np.random.default_rng(1)
+    code = rng.integers(400, size=rows)
+    county = np.where(rng.random(rows) < strays, rng.integers(100, size=rows), code % 100)
+    return pd.DataFrame({"zip": code.astype(str), "county": county.astype(str), "a": rng.normal(size=rows)})
+
+
+def model(frame):
+    return PRICE[frame.county.astype(int)] + frame.a
+
+
+@pytest.mark.parametrize("ghost", ["linear", "auto"])
+def test_districts_add_nothing_to_their_schools(ghost):
+    table = load("mlmRev", "Chem97").query("school <= 1400").sample(4000, random_state=0)
+    by_district = table.groupby("lea").score.mean()
+    result = relevance(
+        lambda frame: frame.lea.map(by_district).astype(float) + frame.gcsescore,
+        table[["lea", "school", "gcsescore", "score"]],
+        target="score",
+        categorical=["lea", "school"],
+        method=["ghost", "conditional"],
+        ghost=ghost,
+    )
+    assert result.table.relevance["lea"] == 0
+    assert result.others["conditional"].table.p_value["lea"] > 0.4
+    assert any("'school' determines 'lea'" in text for text in result.warnings)
+    assert ("lea" in result.treatment) == (ghost == "linear")
+    assert "lea" not in result.pooled
+
+
+@pytest.mark.parametrize("ghost", ["linear", "auto"])
+def test_only_the_rows_that_stray_from_the_nesting_have_effects(ghost):
+    x = places(strays=0.02)
+    own = pd.Series(PRICE[x.county.astype(int)])
+    truth = ((own - own.groupby(x.zip).transform("mean")) ** 2).mean()
+    found = effects(model, x, ghost=ghost).county
+    assert truth / 2 < (found**2).mean() < 2 * truth
+    assert (found[x.county.astype(int) == x.zip.astype(int) % 100] == 0).mean() > 0.99
+
+
+@pytest.mark.parametrize("rows", [600, 4000])
+def test_unrelated_categories_are_not_nested(rows):
+    result = relevance(model, places(strays=1, rows=rows))
+    assert result.table.relevance["county"] > 0.6 * PRICE.var()
+
+
+def test_it_depends_on_neither_order_nor_batches(monkeypatch):
+    x = places(strays=0.02)
+    whole = relevance(model, x)
+    monkeypatch.setattr(limits, "BATCH_ROWS", 300)
+    np.testing.assert_allclose(
+        relevance(model, x.sort_values("zip")).table.relevance["county"],
+        whole.table.relevance["county"],
+        0.05,
+    )
+
+
+def test_a_group_with_its_finer_category_keeps_its_relevance():
+    x = places()
+    together = relevance(model, x, groups={"place": ["zip", "county"]})
+    assert together.table.relevance["place"] == pytest.approx(PRICE.var(), rel=0.2)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_pairs_merge_to_those_of_the_whole(seed):
+    rng = np.random.default_rng(seed)
+    (first, second), counts = rng.integers(6, size=(2, 60)), rng.integers(1, 4, size=60) * 1.0
+    wanted = pd.Series(counts).groupby([first, second]).sum()
+    limit = len(wanted) - seed % 2
+    parts = np.array_split(rng.permutation(60), rng.integers(1, 9))
+    found = merge_all(LevelPairs.of(limit, first[part], second[part], counts[part]) for part in parts)
+    assert dict(zip(zip(found.first, found.second), found.counts)) == ({} if seed % 2 else wanted.to_dict())
