@@ -32,7 +32,8 @@ class Result:
         scorer: "linear", "trees" or "network" (the exact shortcuts); else "predict" or "transform".
         scorer_reason: Why no shortcut was used; None when one was.
         warnings: Sentences to read before trusting the numbers.
-        doubts: For each variable that a warning puts in doubt, why: "poor ghost", "odd rows", "heavy tails".
+        doubts: For each variable that a warning puts in doubt, why: "poor ghost", "odd rows",
+            "far value", "heavy tails" or "few clusters".
         odd_rows: The rows whose odd values distort the result, indexed by the column that holds the value.
         treatment: For each variable that is not replaced as a plain number or category, how it is.
         columns: The table's columns behind each variable.

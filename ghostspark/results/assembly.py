@@ -14,10 +14,10 @@ from ghostspark.models.base import Model
 from ghostspark.options import RANDOM_METHODS, Options
 from ghostspark.replacement.methods import JOINT, Diagnostics
 from ghostspark.result import Result
-from ghostspark.results.checks.review import review
+from ghostspark.results.checks.review import FEW_CLUSTERS, review
 from ghostspark.results.checks.tails import Tails
 from ghostspark.results.treatment import treatments
-from ghostspark.results.warnings import cluster_warnings, result_warnings
+from ghostspark.results.warnings import cluster_warnings, error_warnings, result_warnings
 from ghostspark.scoring.choice import Choice
 from ghostspark.scoring.measuring import Measurement
 from ghostspark.stats import inference
@@ -74,10 +74,15 @@ class ResultBuilder:
         relevance, watched = self._sums(method, None).relevance, self.measurement.sums.watched[method]
         tails, in_order = self._tails(method), result.table.reindex(self._names)
         found = review(method, in_order, watched, self.layout, ghosts, tails, result.n_rows)
+        if relevance.by_cluster and (
+            few := cluster_warnings(relevance.by_cluster.standard_error()[1], roles)
+        ):
+            found.add(FEW_CLUSTERS, list(self._names), few)
+        errors = self._sums(method, None).squared_error
+        if errors and self.model.classes is None and found.odd_rows is None:
+            found.warnings += error_warnings(errors, self._weights_are_counts(method), roles)
         result.doubts, result.odd_rows = found.doubts, found.odd_rows
         result.warnings = [*self.warnings, *found.warnings, *result_warnings(result, roles, survey.rows)]
-        if relevance.by_cluster:
-            result.warnings += cluster_warnings(relevance.by_cluster.standard_error()[1], roles)
         return result
 
     def _result(self, method: str, segment: int | None) -> Result:

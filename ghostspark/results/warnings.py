@@ -1,17 +1,20 @@
 """The warnings that follow from a finished result."""
 
-from ghostspark.errors import quoted
+from ghostspark.errors import counted, quoted
 from ghostspark.result import Result
+from ghostspark.stats.moments import Average
 from ghostspark.table.roles import Roles
 
 _ENOUGH_CLUSTERS = 30
+# The error rests on a few rows if it is worth fewer equal ones than this, and than this share of all.
+_FEW_ROWS, _FEW_SHARE = 20, 0.005
 
 
 def result_warnings(result: Result, roles: Roles, usable_rows: int) -> list[str]:
     """`usable_rows`: those that pass 1 kept."""
     counts, notes = result.counts, []
     if unread := counts["rows_read"] - usable_rows:
-        causes = ["a missing input"] * roles.drop_missing + ["a weight of 0"] * bool(roles.weight)
+        causes = ["a missing input"] * bool(roles.drop_missing) + ["a weight of 0"] * bool(roles.weight)
         notes.append(f"{unread:,} of {counts['rows_read']:,} rows were left out for {' or '.join(causes)}.")
     if lost := counts["rows_dropped"] - unread:
         notes.append(
@@ -49,4 +52,15 @@ def cluster_warnings(worth: float, roles: Roles) -> list[str]:
         f"There are too few clusters in {roles.cluster!r}: allowing for their sizes, about {worth:.0f}. With "
         f"fewer than {_ENOUGH_CLUSTERS}, intervals and p-values can be far off. Use a table with more, or a "
         "finer column if its clusters are independent."
+    ]
+
+
+def error_warnings(squared_error: Average, weights_are_counts: bool, roles: Roles) -> list[str]:
+    (mean,), (error,) = squared_error.mean, squared_error.standard_error(weights_are_counts)
+    if not error > 0 or (worth := (mean / error) ** 2) >= min(_FEW_ROWS, _FEW_SHARE * squared_error.rows):
+        return []
+    return [
+        f"Most of the model's squared error comes from about {counted(round(worth), 'row')}, so the error, "
+        "the loss increase and any p-values say little of the others. Look for odd values in the target "
+        f"{quoted(roles.targets)}."
     ]

@@ -6,6 +6,8 @@ from ghostspark.table.survey import Survey
 
 # Counts of equal rows are small or include many ones. Weights that scale a survey up are neither.
 _LARGE_WEIGHT, _FEW_ONES = 10, 0.05
+# Sampling weights are too uneven if the rows are worth fewer equal ones than this, and than this share.
+_FEW_ROWS, _FEW_SHARE = 100, 0.02
 
 
 def independence_warnings(survey: Survey, roles: Roles) -> list[str]:
@@ -25,5 +27,11 @@ def independence_warnings(survey: Survey, roles: Roles) -> list[str]:
             f"{survey.weight:,.0f} observations, but they look like sampling weights. If they are, the "
             "intervals are far too narrow: pass weight_kind='sampling' (--weight-kind). If they do count "
             "rows, pass weight_kind='counts'."
+        )
+    worth = survey.size(roles)
+    if not survey.weights_are_counts(roles) and worth < min(_FEW_ROWS, _FEW_SHARE * survey.rows):
+        notes.append(
+            f"A few rows hold most of the weight in {roles.weight!r}: the {survey.rows:,} rows are worth "
+            f"about {worth:.0f} of equal weight, and the result rests on those. Correct or cap the largest."
         )
     return notes

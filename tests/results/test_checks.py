@@ -161,3 +161,48 @@ def test_rows_that_repeat_do_not_pass_for_a_lookup():
     assert not relevance(model, x, **arguments).doubts
     panel = x.assign(b=np.random.default_rng(0).normal(size=len(x)))
     assert not relevance(model, panel, cluster="customer", **arguments).doubts
+
+
+def wages():
+    table = real_calibration.load("AER", "CPS1988").sample(4000, random_state=0)
+    return table[["education", "experience"]].assign(y=np.log(table.wage)).reset_index(drop=True)
+
+
+def earnings(frame):
+    return 4.6 + 0.09 * frame.education + 0.02 * frame.experience
+
+
+@pytest.mark.parametrize("ghost", ["linear", "auto"])
+@pytest.mark.parametrize(("marker", "every"), [(-999, 100), (99, 20), (-99, 5)])
+def test_an_undeclared_marker_is_named(marker, every, ghost):
+    x = wages().drop(columns="y")
+    x.loc[::every, "education"] = marker
+    result = relevance(earnings, x, ghost=ghost)
+    assert "far value" in result.doubts["education"]
+    assert f"'education' is {marker} in about" in about(result, "education")
+
+
+def test_a_capped_value_is_no_marker():
+    x = wages().drop(columns="y")
+    result = relevance(earnings, x.assign(experience=x.experience.clip(upper=40)))
+    assert not any("far from all" in text for text in result.warnings)
+
+
+def test_a_few_odd_targets_are_warned_of():
+    table = wages()
+    assert not about(relevance(earnings, table, target="y"), "y")
+    table.loc[:9, "y"] = -999
+    assert "from about 10 rows" in about(relevance(earnings, table, target="y"), "y")
+
+
+def test_a_row_with_nearly_all_the_weight_is_warned_of():
+    table = wages().assign(w=np.random.default_rng(0).lognormal(size=4000))
+    assert not about(relevance(earnings, table, target="y", weight="w"), "w")
+    table.loc[0, "w"] = 999_999
+    assert "worth about 1 of" in about(relevance(earnings, table, target="y", weight="w"), "w")
+
+
+def test_a_rare_flag_is_not_said_to_be_bent_by_another_columns_odd_rows():
+    x = wages().drop(columns="y")
+    x = x.assign(rare=(x.index % 333 == 1) * 1, bonus=(x.index % 250 == 0) * (2 + x.index / 2000))
+    assert "rare" not in relevance(lambda frame: earnings(frame) + 3 * frame.rare + frame.bonus, x).doubts

@@ -89,6 +89,14 @@ def test_too_few_clusters():
     assert run(panel().assign(customer=1), cluster="customer").table.ci_low.isna().all()
 
 
+def test_a_comparison_says_that_a_run_had_too_few_clusters():
+    few, many = (
+        run(panel().assign(customer=lambda x, k=k: x.customer % k), cluster="customer") for k in (1, 99)
+    )
+    assert "may not hold" in compare(few, many).notes[0]
+    assert not compare(many, many).notes
+
+
 @pytest.mark.parametrize("labels", [lambda c: c, lambda c: c.astype("Int64"), lambda c: c.astype(str)])
 def test_a_missing_cluster_is_refused(labels):
     data = panel().assign(customer=lambda x: labels(x.customer).mask(x.index < 3))

@@ -70,18 +70,19 @@ def find_odd_rows(
     x, weight, ids = x[:, rows], weight[rows], ids[:, rows]
 
     expected, surprise = _against_column(x, watched.excerpt.unpacked[0].x, layout)
-    far, bent = surprise.copy(), {}
+    far = surprise.copy()
     refit = _Refit.without(ghosts, x, weight) if ghosts else None
     if refit:
         numbers = refit.ghosts.linear.numbers
         expected[numbers], surprise[numbers] = refit.against_others(x)
         surprise[np.isnan(far)] = np.nan
-        bent = {v: f for v, f in refit.bent().items() if matters[v] and watched.residuals and f >= _BENT}
     far, surprise = np.nan_to_num(far), np.nan_to_num(surprise)
     # Two columns that predict each other are about equally surprising, so the one far out is blamed.
     column = np.where(surprise >= 0.7 * surprise.max(axis=0), far, -1).argmax(axis=0)
     oddness = np.maximum(surprise, far)[column, np.arange(len(rows))]
     odd = np.argsort(-oddness.round(6), kind="stable")[: (oddness >= _ODD).sum()]
+    if not len(odd):
+        return None
     for i in odd[far[column[odd], odd] < _ODD]:
         if refit and (gap := refit.gap_behind(x[:, i], column[i], expected[column[i], i])) is not None:
             column[i] = gap
@@ -89,7 +90,11 @@ def find_odd_rows(
     among = {row.tobytes() for row in x.T[odd]}
     made = watched.effects.shares[:, [row.tobytes() in among for row in watched.effects.x.T]].sum(axis=1)
     shares = {int(v): float(made[v]) for v in np.flatnonzero(matters & (made >= _MUCH))}
-    if not len(odd) or not (shares or bent):
+    bent = {}
+    # The other rows that stand out, such as those of a rare flag, belong in the fit.
+    if ghosts and watched.residuals and (refit := _Refit.without(ghosts, x[:, odd], weight[odd])):
+        bent = {v: factor for v, factor in refit.bent().items() if matters[v] and factor >= _BENT}
+    if not (shares or bent):
         return None
     table = _table(x[:, odd], ids[:, odd], column[odd], layout)
     descriptions = [

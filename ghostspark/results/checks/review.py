@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ghostspark.replacement.fitting import GhostDiagnostics
+from ghostspark.results.checks.far_values import find_far_values
 from ghostspark.results.checks.odd_rows import find_odd_rows
 from ghostspark.results.checks.poor_ghosts import GhostCheck, doubtful_test_warnings, poor_ghost_warnings
 from ghostspark.results.checks.tails import Tails, tail_warnings
@@ -15,6 +16,7 @@ from ghostspark.scoring.watching import Watched
 from ghostspark.table.layout import Layout
 
 POOR_GHOST, ODD_ROWS, HEAVY_TAILS = "poor ghost", "odd rows", "heavy tails"
+FAR_VALUE, FEW_CLUSTERS = "far value", "few clusters"
 # Odd rows and heavy tails are worth a warning in a variable with this share of the largest relevance.
 _MATTERS = 0.1
 
@@ -62,8 +64,14 @@ def review(
         named = [names[v] for v in (*odd.shares, *odd.bent)]
         found.add(ODD_ROWS, named, [odd.warning(names, point_ghosts is not None)])
         found.odd_rows = odd.table
-    # Where odd rows are the tail, their warning has said it.
+    explained = set(odd.shares if odd else ())
+    if watched.excerpt:
+        others = [v for v in np.flatnonzero(matters).tolist() if v not in explained]
+        far = find_far_values(watched.excerpt, layout, others)
+        found.add(FAR_VALUE, [names[one.variable] for one in far], [one.warning for one in far])
+        explained.update(one.variable for one in far)
+    # Where such rows are the tail, their warning has said it.
     heavy = matters & tails.heavy(watched.excerpt, layout)
-    tailed = [names[v] for v in np.flatnonzero(heavy) if not (odd and v in odd.shares)]
+    tailed = [names[v] for v in np.flatnonzero(heavy) if v not in explained]
     found.add(HEAVY_TAILS, tailed, tail_warnings(tailed))
     return found
