@@ -74,10 +74,9 @@ class ResultBuilder:
         relevance, watched = self._sums(method, None).relevance, self.measurement.sums.watched[method]
         tails, in_order = self._tails(method), result.table.reindex(self._names)
         found = review(method, in_order, watched, self.layout, ghosts, tails, result.n_rows)
-        if relevance.by_cluster and (
-            few := cluster_warnings(relevance.by_cluster.standard_error()[1], roles)
-        ):
-            found.add(FEW_CLUSTERS, list(self._names), few)
+        if relevance.by_cluster:
+            few = cluster_warnings(relevance.by_cluster.standard_error()[1], roles)
+            found.add(FEW_CLUSTERS, list(self._names) if few else [], few)
         errors = self._sums(method, None).squared_error
         if errors and self.model.classes is None and found.odd_rows is None:
             found.warnings += error_warnings(errors, self._weights_are_counts(method), roles)

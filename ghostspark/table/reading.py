@@ -50,20 +50,32 @@ class Coded:
         return np.append(table, np.array(missing, table.dtype))[self.codes]
 
     def hashes(self) -> np.ndarray:
-        text = np.array([str(value) for value in self.values], object)
-        return self.lookup(pd.util.hash_array(text, categorize=False), 0)
+        return self.lookup(_text_hashes(self.values), 0)
 
     def labels(self) -> np.ndarray:
         """Like `hashes`, but an integer has the same one in any dtype, and is not turned into text."""
-        if not self.values or not isinstance(self.values[0], int | float):
-            return self.hashes()
-        values = np.array(self.values)
-        if values.dtype.kind not in "iuf":
-            return self.hashes()
-        with np.errstate(invalid="ignore"):
-            whole = values.astype(np.int64)
-        bits = np.where(whole == values, whole, values.view(np.int64))
-        return self.lookup(hash_rows([bits], len(bits)), 0)
+        values = np.array(self.values) if set(map(type, self.values)) in ({int}, {float}) else None
+        if values is not None and values.dtype.kind in "if" and np.abs(values).max() < 2**63:
+            return self.lookup(_number_hashes(values), 0)
+        # A value's hash must not depend on what else its batch holds.
+        hashes = _text_hashes(self.values)
+        for kind in (int, float):
+            own = {k: v for k, v in enumerate(self.values) if isinstance(v, kind) and _is_number(v)}
+            hashes[list(own)] = _number_hashes(np.array(list(own.values()), kind))
+        return self.lookup(hashes, 0)
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 2**63
+
+
+def _text_hashes(values: list[Hashable]) -> np.ndarray:
+    return pd.util.hash_array(np.array([str(value) for value in values], object), categorize=False)
+
+
+def _number_hashes(values: np.ndarray) -> np.ndarray:
+    whole = values.astype(np.int64)
+    return hash_rows([np.where(whole == values, whole, values.view(np.int64))], len(values))
 
 
 @dataclass(frozen=True)

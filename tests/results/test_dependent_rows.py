@@ -84,6 +84,15 @@ def test_ids_that_repeat():
     assert not run(data, ids=["customer", "month"]).warnings
 
 
+@pytest.mark.parametrize("odd", ["A7", 2**70, 2**63 + 1, 0.5, True, np.inf], ids=str)
+def test_clusters_of_mixed_types_are_the_same_in_every_batch(odd, monkeypatch):
+    data = panel().assign(customer=lambda x: x.customer + 2)
+    mixed = data.assign(customer=data.customer.astype(object).mask(data.customer == 9, odd))
+    wanted = run(data, cluster="customer").table
+    monkeypatch.setattr(limits, "BATCH_ROWS", 23)
+    pd.testing.assert_frame_equal(run(mixed, cluster="customer").table, wanted)
+
+
 def test_too_few_clusters():
     assert "too few clusters in 'customer'" in run(panel(12), cluster="customer").warnings[0]
     assert run(panel().assign(customer=1), cluster="customer").table.ci_low.isna().all()
