@@ -22,8 +22,8 @@ from ghostspark import relevance
 
 MODELS = ("boosting", "forest")
 MOST_ROWS = 40_000
-# Below this many rows, what a refit loses is itself mostly noise.
-SMALL = 5_000
+# Below this many rows, what one refit loses is much noise, so everything is averaged over several splits.
+SMALL, SPLITS = 5_000, 5
 MEASURES = {"linear": "Default", "auto": "`auto`", "permutation": "Permutation", "cfi": "CFI"}
 
 
@@ -40,8 +40,9 @@ def fit(kind: str, train: pd.DataFrame) -> Any:
     return make_pipeline(steps, forest).fit(x, train.target)
 
 
-def halves(name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+def halves(name: str, split: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
     table = TABLES[name]()[:MOST_ROWS]
+    table = table.sample(frac=1, random_state=split) if split else table
     return table[: len(table) // 2], table[len(table) // 2 :]
 
 
@@ -94,9 +95,14 @@ def cfi(model: Any, test: pd.DataFrame) -> pd.Series:
         return pd.Series(method.fit(coded).importance(coded, test.target.to_numpy()), x.columns)
 
 
-def measure(name: str, kind: str) -> pd.DataFrame:
+def measure(name: str, kind: str, splits: int) -> pd.DataFrame:
     """Each measure over the refit's loss, for the variables that lose a tenth or more of the largest."""
-    train, test = halves(name)
+    means = pd.concat(_on_split(kind, *halves(name, s)) for s in range(splits)).groupby(level=0).mean()
+    means = means[means.refit >= means.refit.max() / 10]
+    return means[list(MEASURES)].div(means.refit, axis=0).assign(named=means.named > 0.5)
+
+
+def _on_split(kind: str, train: pd.DataFrame, test: pd.DataFrame) -> pd.DataFrame:
     model, refit = fit(kind, train), refit_losses(kind, train, test)
     default, x = relevance(model, test, target="target"), test.drop(columns="target")
     permuted = permutation_importance(
@@ -109,9 +115,8 @@ def measure(name: str, kind: str) -> pd.DataFrame:
         "permutation": pd.Series(permuted.importances_mean, x.columns) / 2,
         "cfi": cfi(model, test) / 2,
     }
-    ratios = pd.DataFrame(found).div(refit, axis=0)
-    ratios["named"] = [any(repr(column) in text for text in default.warnings) for column in ratios.index]
-    return ratios.loc[refit.index[refit >= refit.max() / 10]]
+    table = pd.DataFrame(found).assign(refit=refit)
+    return table.assign(named=[any(repr(name) in text for text in default.warnings) for name in table.index])
 
 
 def times_off(ratios: pd.Series) -> pd.Series:
@@ -123,18 +128,20 @@ def _summary(ratios: pd.DataFrame) -> list[object]:
     return [len(ratios), *(f"{np.exp(np.log(times_off(ratios[key])).mean()):.2f}" for key in MEASURES)]
 
 
-def compare_on(title: str, names: list[str]) -> None:
+def against_refits() -> None:
     columns = ("Table", "Model", "Variables", *MEASURES.values())
-    heading(f"{title}: times off the refit's loss, on geometric average", *columns)
+    heading("Times off the refit's loss, on geometric average", *columns)
     parts = []
-    for name in names:
+    for name, table in TABLES.items():
         for kind in MODELS:
-            parts.append(measure(name, kind).assign(model=kind))
+            is_small = len(table()) < SMALL
+            parts.append(measure(name, kind, SPLITS if is_small else 1).assign(model=kind, small=is_small))
             row(name, kind, *_summary(parts[-1]))
     found = pd.concat(parts)
     for kind in MODELS:
         row("all", kind, *_summary(found[found.model == kind]))
-    row("all", "both", *_summary(found))
+    for label, part in (("large", found[~found.small]), ("small", found[found.small]), ("all", found)):
+        row(label, "both", *_summary(part))
 
     heading("The default's warnings", "The default is off by", "Variables", "Named in a warning", "Target")
     off = times_off(found["linear"])
@@ -177,9 +184,7 @@ def show_diamond_sizes() -> None:
 
 
 def main() -> None:
-    large = [name for name, table in TABLES.items() if len(table()) >= SMALL]
-    compare_on(f"Tables of {SMALL:,} rows or more", large)
-    compare_on("Smaller tables", [name for name in TABLES if name not in large])
+    against_refits()
     show_diamond_sizes()
 
 
