@@ -300,3 +300,14 @@ def test_neither_a_target_nor_the_test_moves_the_relevances():
 @pytest.mark.parametrize(("rows", "warned"), [(40, True), (400, False)])
 def test_too_few_rows_to_learn_from_are_warned_of(rows, warned):
     assert any("too few" in text for text in auto(total, tables.numeric(rows)[0]).warnings) == warned
+
+
+def test_a_clusters_own_rows_among_its_donors_do_not_shrink_its_trait():
+    ratios = []
+    for seed in range(20):
+        rng, customer = np.random.default_rng(seed), np.repeat(np.arange(80), 10)
+        trait, other = rng.normal(size=(2, 80))[:, customer]
+        x = pd.DataFrame({"trait": trait, "other": other, "z": rng.normal(size=800), "customer": customer})
+        found = auto(lambda frame: frame.trait, x, cluster="customer").table.relevance["trait"]
+        ratios.append(found / trait.var())
+    assert np.mean(ratios) == pytest.approx(1, abs=0.04)

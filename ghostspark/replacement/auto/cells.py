@@ -27,6 +27,7 @@ class Candidates:
     responses: np.ndarray
     weight: np.ndarray
     copies: np.ndarray
+    cluster: np.ndarray | None
     identity: np.ndarray
     movable: np.ndarray
     """The responses that are numbers with many values."""
@@ -80,7 +81,9 @@ class Cells:
 def make_cells(candidates: Candidates, least_donors: float) -> Cells:
     scores, weight = candidates.scores, candidates.weight / candidates.weight.mean()
     residuals = np.nan_to_num(candidates.responses - scores)
-    along, threshold, child = _cut(scores, residuals, weight, candidates.copies, least_donors)
+    weighted = weight * residuals[:1].sum(axis=0)
+    copies = candidates.copies / _design_effect(weighted, candidates.cluster, np.zeros(len(weight), np.intp))
+    along, threshold, child = _cut(scores, residuals, weight, copies, least_donors)
     cell_at = np.cumsum(child == 0) - 1
     cell = cell_at[_leaves(scores, along, threshold, child)]
     mass, movable = np.bincount(cell, weight), candidates.movable
@@ -109,7 +112,8 @@ def make_cells(candidates: Candidates, least_donors: float) -> Cells:
     identity = np.where(moved & ~is_gap, place - len(cell), candidates.identity)
     stratum, draw_noise = _stratify(cell, identity, weight, np.sqrt(1 + far), is_gap)
     order = np.lexsort((identity, stratum, cell))
-    pool_noise = np.minimum(np.bincount(cell, weight**2 / candidates.copies) / mass**2, 0.5)
+    copies = candidates.copies / _design_effect(weighted, candidates.cluster, cell)
+    pool_noise = np.minimum(np.bincount(cell, weight**2 / copies) / mass**2, 0.5)
     of_value, value_weight = _values(cell, candidates.identity, weight)[1:]
     unlike = (1 - np.bincount(of_value, value_weight**2) / mass**2) / (1 - pool_noise)
     return Cells(
@@ -126,6 +130,14 @@ def make_cells(candidates: Candidates, least_donors: float) -> Cells:
         draw_noise=draw_noise / (STRATA if candidates.is_ordered else 1),
         unlike=float(np.average(unlike, weights=mass)),
     )
+
+
+def _design_effect(residuals: np.ndarray, cluster: np.ndarray | None, cell: np.ndarray) -> float:
+    """How many donors of a cell are worth one, since those of a cluster resemble each other."""
+    if cluster is None or not (apart := (residuals**2).sum()):
+        return 1.0
+    together = _values(cell, np.unique(cluster, return_inverse=True)[1], residuals)[2]
+    return max(round(float((together**2).sum() / apart), 3), 1.0)
 
 
 def _cut(

@@ -61,6 +61,7 @@ class DonorSample:
     y: np.ndarray
     """(target, row), with no target unless the membership is by it."""
     keys: np.ndarray
+    cluster: np.ndarray | None
     weight: np.ndarray
     """(half, row); 0 in a half that lacks the row."""
     copies: np.ndarray
@@ -111,6 +112,7 @@ def draw_sample(table: SurveyedTable, width: int, membership: Membership) -> Don
         x=x,
         y=y,
         keys=found.keys,
+        cluster=cluster if table.layout.roles.cluster else None,
         weight=np.where(in_both, weight / 2, weight * halves),
         copies=np.where(by_chance, copies / 2, 1.0),
         membership=membership,

@@ -168,6 +168,7 @@ class Work:
         extended = replace(
             candidates,
             movable=candidates.movable[:0],
+            cluster=None,
             scores=np.vstack([candidates.scores, scores]),
             responses=np.vstack([candidates.responses, problem.outcomes[:, candidates.rows]]),
         )
@@ -204,6 +205,7 @@ class Work:
             responses=values,
             weight=sample.weight[half, rows],
             copies=sample.copies[rows],
+            cluster=None if sample.cluster is None else sample.cluster[rows],
             identity=problem.responses.identity[rows],
             movable=np.flatnonzero([number.occurring is not None for number in numbers]),
             is_ordered=problem.responses.is_ordered,
