@@ -182,6 +182,13 @@ def test_an_undeclared_marker_is_named(marker, every, ghost):
     assert f"'education' is {marker} in about" in about(result, "education")
 
 
+def test_a_marker_that_spoils_a_ghost_is_named():
+    x = wages().drop(columns="y")
+    x.loc[::4, "education"] = -999
+    result = relevance(lambda frame: frame.education.clip(8, 18).where(frame.education > -999, 8), x)
+    assert result.doubts["education"] == ["poor ghost", "far value"]
+
+
 def test_a_capped_value_is_no_marker():
     x = wages().drop(columns="y")
     result = relevance(earnings, x.assign(experience=x.experience.clip(upper=40)))

@@ -22,18 +22,18 @@ class FarValue:
     column: str
     value: float
     of_rows: float
-    of_relevance: float
 
     @property
     def warning(self) -> str:
         return (
             f"{self.column!r} is {self.value:.10g} in about {100 * self.of_rows:.2g}% of the rows, far from "
-            f"all its other values, and {self.of_relevance:.0%} of its relevance comes from there. If that "
-            "marks a missing value, make it null, and give the model what it had for a gap in training."
+            "all its other values, which distorts its relevance. If that marks a missing value, make it "
+            "null, and give the model what it had for a gap in training."
         )
 
 
-def find_far_values(excerpt: Excerpt, layout: Layout, variables: list[int]) -> list[FarValue]:
+def find_far_values(excerpt: Excerpt, layout: Layout, variables: list[int], poor: set[int]) -> list[FarValue]:
+    """In a variable with a `poor` ghost, such a value does its harm to the other rows."""
     rows, _, effects = excerpt.unpacked
     weight, found = np.ones(len(rows)) if rows.weight is None else rows.weight, []
     for v in variables:
@@ -41,9 +41,8 @@ def find_far_values(excerpt: Excerpt, layout: Layout, variables: list[int]) -> l
         for j in layout.blocks[v]:
             if layout.columns[j].is_number and (value := _far_value(rows.x[j])) is not None:
                 has = rows.x[j] == value
-                if squares[has].sum() > _MUCH * squares.sum():
-                    shares = weight[has].sum() / weight.sum(), squares[has].sum() / squares.sum()
-                    found.append(FarValue(v, layout.columns[j].name, value, *shares))
+                if v in poor or squares[has].sum() > _MUCH * squares.sum():
+                    found.append(FarValue(v, layout.columns[j].name, value, weight[has].sum() / weight.sum()))
     return found
 
 

@@ -67,7 +67,9 @@ def review(
     explained = set(odd.shares if odd else ())
     if watched.excerpt:
         others = [v for v in np.flatnonzero(matters).tolist() if v not in explained]
-        far = find_far_values(watched.excerpt, layout, others)
+        far = find_far_values(
+            watched.excerpt, layout, others, set(np.flatnonzero(corrected < relevance).tolist())
+        )
         found.add(FAR_VALUE, [names[one.variable] for one in far], [one.warning for one in far])
         explained.update(one.variable for one in far)
     # Where such rows are the tail, their warning has said it.
