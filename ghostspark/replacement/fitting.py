@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -18,10 +17,10 @@ from ghostspark.replacement.ghosts import Ghosts, LinearGhosts
 from ghostspark.replacement.gram import measure_gram, plan_design, with_level_slots
 from ghostspark.replacement.learned import learn_ghosts
 from ghostspark.replacement.linear import LinearSolver
-from ghostspark.replacement.nesting import Nesting, find_nestings
+from ghostspark.replacement.nesting import Nesting, find_nestings, pairs_to_count
 from ghostspark.replacement.redundancy import Dependence
+from ghostspark.replacement.warnings import crossed_warnings, determined_warnings, overfit_warnings
 from ghostspark.stats.moments import Moments
-from ghostspark.table.layout import Layout
 from ghostspark.table.surveyed import SurveyedTable
 
 
@@ -64,7 +63,7 @@ class FittedGhosts:
 def fit_ghosts(table: SurveyedTable, options: Options) -> FittedGhosts:
     layout, names, kind = table.layout, list(table.layout.variables), options.ghost
     design, warnings = with_level_slots(plan_design(table, with_curves=kind == "additive"), table)
-    gram, notes = measure_gram(table, design)
+    gram, notes = measure_gram(table, design, pairs_to_count(design, layout, kind == "auto"))
     solver = LinearSolver(table, design, gram, kind if kind in ("ridge", "additive") else "linear")
     _check_solvable(solver, kind)
     # Every kind starts from these. They alone see every row, so they say what is determined exactly.
@@ -80,11 +79,8 @@ def fit_ghosts(table: SurveyedTable, options: Options) -> FittedGhosts:
         notes = ghosts.warnings(layout)
     elif not isinstance(kind, str):
         ghosts = learn_ghosts(kind, linear, table.sample.rows, table.source, options.seed)
-    elif overfitted:
-        notes.append(
-            f"The ghosts of {quoted(overfitted, 5)} have few rows for their number of terms. "
-            "They follow the variable's own noise, so its relevance is understated. Use more rows."
-        )
+    else:
+        notes += overfit_warnings(overfitted) + crossed_warnings(linear, nestings, layout)
 
     dependence = Dependence(layout, design, solver.moments, solver.linear, solver.saturated)
     r_squared = ghosts.r_squared(len(names))
@@ -113,7 +109,12 @@ def fit_ghosts(table: SurveyedTable, options: Options) -> FittedGhosts:
             moments=solver.moments,
             ghosts=ghosts if isinstance(ghosts, Ghosts) else None,
         ),
-        warnings=(*warnings, *notes, *dependence.warnings(), *_determined_by(by_levels, exact, layout)),
+        warnings=(
+            *warnings,
+            *notes,
+            *dependence.warnings(),
+            *determined_warnings(linear, nestings, exact, layout),
+        ),
     )
 
 
@@ -138,18 +139,6 @@ def _determined(linear: Ghosts) -> set[int]:
         t for t in linear.targets if linear.unexplained[t.span].any() or (t.factor and len(t.factor.rare))
     ]
     return {target.variable for target in linear.targets} - {target.variable for target in is_open}
-
-
-def _determined_by(by_levels: dict[int, int], exact: set[int], layout: Layout) -> list[str]:
-    names, found = list(layout.variables), defaultdict[str, list[str]](list)
-    for variable, category in by_levels.items():
-        if variable in exact:
-            found[layout.columns[category].name].append(names[variable])
-    return [
-        f"The level of {category!r} determines {quoted(variables)}, whose relevance is therefore 0 however "
-        "much the model uses it. Pass them in `groups` to measure them together."
-        for category, variables in found.items()
-    ]
 
 
 def _check_solvable(solver: LinearSolver, kind: object) -> None:

@@ -123,6 +123,8 @@ class LevelOffsets:
     category: int
     values: np.ndarray
     """(term, slot)"""
+    rivals: tuple[int, ...] = ()
+    """Other pooled categories that explain much, beside what this one leaves."""
 
 
 @dataclass(eq=False)

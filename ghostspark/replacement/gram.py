@@ -12,7 +12,7 @@ from ghostspark.errors import GhostsparkError, quoted
 from ghostspark.replacement.design import Design, Gram, TermSums
 from ghostspark.replacement.factors import Factor, factor_columns
 from ghostspark.replacement.ghosts import find_targets
-from ghostspark.replacement.nesting import Pair, count_pairs, pairs_to_count
+from ghostspark.replacement.nesting import Pair, count_pairs
 from ghostspark.stats.moments import Moments
 from ghostspark.stats.splines import MAX_KNOTS, Curves
 from ghostspark.table.rows import Rows
@@ -75,8 +75,8 @@ def with_level_slots(design: Design, table: SurveyedTable) -> tuple[Design, list
     return replace(design, slots=slots), [note] if cut else []
 
 
-def measure_gram(table: SurveyedTable, design: Design) -> tuple[Gram, list[str]]:
-    """The moments of the design over the whole table, and warnings."""
+def measure_gram(table: SurveyedTable, design: Design, pairs: dict[Pair, int]) -> tuple[Gram, list[str]]:
+    """The moments of the design over the whole table, with the counts of `pairs`; and warnings."""
     layout, warnings = table.layout, []
     if moments := _from_pass_1(table, design):
         return Gram(TermSums(moments)), []
@@ -85,7 +85,6 @@ def measure_gram(table: SurveyedTable, design: Design) -> tuple[Gram, list[str]]
     size = 8 * design.width * (design.width + sum(int(slots.max()) for slots in design.slots.values()))
     if gaps and (len(gaps) + 1) * size > limits.MAX_GRAM_BYTES:
         warnings, gaps = _sample_instead(table, len(gaps), design.width), []
-    pairs = pairs_to_count(design, layout)
     gram = table.fold(
         "Measuring the moments",
         partial(_gram_of, design, gaps, pairs, table.weights_are_counts),

@@ -21,6 +21,8 @@ _OVERFIT, _OVERFIT_BY_LEVEL = 0.25, 0.1
 # A level with one row fits that row exactly. So an intercept for each level is tried only if this many
 # rows share a level with another, and such levels hold this share of what it would explain.
 _SPARE_ROWS, _REPLICATED = 30, 0.1
+# A second category is missed if it explains, alone, this share of what the chosen one leaves.
+_MISSED = 0.3
 
 
 @dataclass(frozen=True)
@@ -125,6 +127,7 @@ class LinearSolver:
             spare = size - 1 - fit.degrees_of_freedom
             return fit.unexplained.sum() / spare**2 if spare > 0 else np.inf
 
+        plain, gains = [error(fit) for fit, _ in best], [dict[int, float]() for _ in best]
         for category, by_level in sums.by_level.items():
             within = by_level.within(sums.moments)
             if within.rows < _SPARE_ROWS:
@@ -136,11 +139,20 @@ class LinearSolver:
                 terms, freedom = targets[k].terms, fit.degrees_of_freedom + sums.moments.rows - within.rows
                 fit = Fit(fit.coefficients, fit.unexplained * left[terms], freedom)
                 is_own = category in design.owner[targets[k].excluded]
-                if not is_own and error(fit) < error(best[k][0]) and (replicated[terms] >= _REPLICATED).all():
+                if is_own or (replicated[terms] < _REPLICATED).any():
+                    continue
+                gains[k][category] = plain[k] - error(fit)
+                if error(fit) < error(best[k][0]):
                     values = (
                         deviations[:, terms].T - fit.coefficients @ deviations[:, : design.n_predictors].T
                     )
                     best[k] = fit, LevelOffsets(category, values)
+        for k, (fit, chosen) in enumerate(best):
+            if chosen and (left_over := error(fit)):
+                rivals = [
+                    j for j, gain in gains[k].items() if j != chosen.category and gain > _MISSED * left_over
+                ]
+                best[k] = fit, replace(chosen, rivals=tuple(rivals))
         return best
 
     def _keep_collinear_exact(self, ghosts: LinearGhosts) -> None:

@@ -19,7 +19,7 @@ from ghostspark.replacement.fitting import GhostDiagnostics, fit_ghosts
 from ghostspark.replacement.ghost_method import GhostReplacement
 from ghostspark.replacement.ghosts import Ghosts
 from ghostspark.replacement.least_squares import LeastSquares, TrainingStatistics, solve_least_squares
-from ghostspark.replacement.nesting import keeping_nested
+from ghostspark.replacement.nesting import with_lookups
 from ghostspark.replacement.omission import refit_without_each
 from ghostspark.replacement.permutation import Permutation
 from ghostspark.replacement.training import Training, open_training
@@ -70,9 +70,11 @@ def fit_replacements(
     methods: dict[str, Method] = {}
     for name in options.method:
         if name == "ghost" and fitted:
-            methods[name] = keeping_nested(by_ghosts(layout.blocks, fitted.ghosts), fitted.nestings)
+            methods[name] = with_lookups(
+                by_ghosts(layout.blocks, fitted.ghosts), fitted.nestings, draws=False
+            )
         elif name == "conditional" and fitted:
-            methods[name] = keeping_nested(by_draws(fitted.for_draws), fitted.nestings)
+            methods[name] = with_lookups(by_draws(fitted.for_draws), fitted.nestings, draws=True)
         elif name == "permutation":
             methods[name] = Permutation(layout, table.sample.rows, options.repeats)
         elif name == "omission" and least_squares:

@@ -1,13 +1,13 @@
 """A category of many levels that lies within another's, as a county does in a zip code.
 
 Neither a pooled ghost nor donors can follow so many levels, so it would get relevance that the finer one
-leaves it none of. Instead, a row keeps its value wherever the finer level all but gives it.
+leaves it none of. Instead it is looked up by the finer level, wherever that all but gives it.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import permutations
 
 import numpy as np
@@ -16,6 +16,7 @@ from ghostspark import limits
 from ghostspark.replacement.base import Perturbation, Replacement
 from ghostspark.replacement.design import Design
 from ghostspark.stats.codes import as_codes
+from ghostspark.stats.hashing import uniform
 from ghostspark.stats.levels import LevelPairs
 from ghostspark.table.layout import Layout
 from ghostspark.table.rows import Rows
@@ -29,6 +30,8 @@ _PAIRS_A_LEVEL = 8
 _LEFT = 0.1
 # A level with one row says nothing. This many rows, and this share of them, must share one with another.
 _SPARE_ROWS, _SPARE_SHARE = 30, 0.1
+# Donors tell this many levels apart by themselves.
+_FEW_LEVELS = 4
 
 
 @dataclass(frozen=True)
@@ -36,27 +39,40 @@ class Nesting:
     variable: int
     finer: int
     coarser: int
+    pairs: LevelPairs
+    """Of their codes, in which 0 is a gap."""
     usual: np.ndarray
-    """For each finer code, the coarser one that most of its rows have; -1 if there is none."""
+    """For each finer code, the coarser one that most of its rows with one have; -1 if there is none."""
+    share: np.ndarray
+    """Of each finer code's rows, how many have the usual one."""
     explained: float
-    """1 if no row has another."""
+    """1 if the finer level leaves no doubt in any row."""
 
-    def holds(self, x: np.ndarray) -> np.ndarray:
-        return self.usual[_codes(x[self.finer])] == _codes(x[self.coarser])
+    def draw(self, finer: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+        """For each finer code, the coarser one of a random row that has it."""
+        cumulative, first = np.append(0, np.cumsum(self.pairs.counts)), self.pairs.first
+        start, stop = np.searchsorted(first, finer), np.searchsorted(first, finer, side="right")
+        at = cumulative[start] + uniforms * (cumulative[stop] - cumulative[start])
+        return self.pairs.second[np.minimum(np.searchsorted(cumulative, at, side="right"), stop) - 1]
 
 
 def _codes(values: np.ndarray) -> np.ndarray:
     return as_codes(values) + 1
 
 
-def pairs_to_count(design: Design, layout: Layout) -> dict[Pair, int]:
-    """The pooled categories that could be nested, with the most pairs of levels to count for each."""
-    sizes = {f.columns[0]: len(f.bucket) for f in design.factors if len(f.rare)}
+def pairs_to_count(design: Design, layout: Layout, by_donors: bool) -> dict[Pair, int]:
+    """The categories that could be nested, with the most pairs of levels to count for each.
+
+    A linear ghost with an intercept for each finer level follows a category that is not pooled.
+    """
+    sizes = {f.columns[0]: len(f.bucket) for f in design.factors}
+    pooled = {f.columns[0] for f in design.factors if len(f.rare)}
     alone = {int(block[0]) for block in layout.blocks if len(block) == 1}
+    in_need = alone & ({j for j, size in sizes.items() if size > _FEW_LEVELS} if by_donors else pooled)
     chosen, room = {}, limits.MAX_LEVEL_BYTES // 16
-    for finer, coarser in permutations(sorted(sizes, key=sizes.__getitem__), 2):
-        limit = _PAIRS_A_LEVEL * sizes[finer]
-        if coarser in alone and 2 * sizes[finer] >= sizes[coarser] and limit <= room:
+    for finer, coarser in permutations(sorted(pooled | in_need, key=lambda j: (sizes[j], j)), 2):
+        limit = _PAIRS_A_LEVEL * sizes[finer] + sizes[coarser]
+        if finer in pooled and coarser in in_need and 2 * sizes[finer] >= sizes[coarser] and limit <= room:
             chosen[finer, coarser], room = limit, room - limit
     return chosen
 
@@ -71,38 +87,68 @@ def count_pairs(pairs: Mapping[Pair, int], weights_are_counts: bool, rows: Rows)
 
 def find_nestings(counted: Mapping[Pair, LevelPairs], layout: Layout) -> list[Nesting]:
     """For each variable that has any, the closest."""
-    variable_of = {int(block[0]): v for v, block in enumerate(layout.blocks)}
-    found = []
-    for (finer, coarser), pairs in counted.items():
-        rows, by_finer = pairs.counts.sum(), np.bincount(pairs.first, pairs.counts)
-        if (spare := rows - np.count_nonzero(by_finer)) < max(_SPARE_ROWS, _SPARE_SHARE * rows):
-            continue
-        is_usual = pairs.counts > by_finer[pairs.first] / 2
-        doubt = 1 - np.bincount(pairs.second, pairs.counts).max() / rows
-        if (left := pairs.counts[~is_usual].sum() / spare / doubt) <= _LEFT:
-            usual = np.full(len(layout.columns[finer].levels or ()) + 1, -1)
-            usual[pairs.first[is_usual]] = pairs.second[is_usual]
-            found.append(Nesting(variable_of[coarser], finer, coarser, usual, float(1 - left)))
+    found = filter(None, (_nesting(*pair, pairs, layout) for pair, pairs in counted.items()))
     return list({one.variable: one for one in sorted(found, key=lambda one: one.explained)}.values())
 
 
-def keeping_nested(inner: Replacement, nestings: list[Nesting]) -> Replacement:
-    return _KeepingNested(inner, nestings) if nestings else inner
+def _nesting(finer: int, coarser: int, pairs: LevelPairs, layout: Layout) -> Nesting | None:
+    """Judged on the rows that have both, since gaps say nothing against it."""
+    first, second, n_codes = pairs.first, pairs.second, len(layout.columns[finer].levels or ()) + 1
+    complete = pairs.counts * (first > 0) * (second > 0)
+    rows, by_finer = complete.sum(), np.bincount(first, complete, n_codes)
+    if (spare := rows - np.count_nonzero(by_finer)) < max(_SPARE_ROWS, _SPARE_SHARE * rows):
+        return None
+    totals = np.bincount(first, pairs.counts)
+    is_usual = (complete > by_finer[first] / 2) | (pairs.counts == totals[first])
+    if complete[~is_usual].sum() >= _LEFT * spare * (1 - np.bincount(second, complete).max() / rows):
+        return None
+    usual, share = np.full(n_codes, -1), np.zeros(n_codes)
+    usual[first[is_usual]] = second[is_usual]
+    share[first[is_usual]] = pairs.counts[is_usual] / totals[first[is_usual]]
+    # The chance that two rows differ in the coarser level: if they share the finer one, and at all.
+    within = (pairs.counts * (1 - pairs.counts / totals[first])).sum() / totals.sum()
+    overall = 1 - ((np.bincount(second, pairs.counts) / totals.sum()) ** 2).sum()
+    variable = next(v for v, block in enumerate(layout.blocks) if block[0] == coarser)
+    return Nesting(variable, finer, coarser, pairs, usual, share, float(1 - within / overall))
 
 
-class _KeepingNested(Replacement):
+def with_lookups(inner: Replacement, nestings: list[Nesting], draws: bool) -> Replacement:
+    """`draws`: whether `inner` is the conditional method."""
+    return _WithLookups(inner, nestings, draws) if nestings else inner
+
+
+class _WithLookups(Replacement):
     """Another replacement, but for the values that a finer category gives."""
 
-    def __init__(self, inner: Replacement, nestings: list[Nesting]) -> None:
+    def __init__(self, inner: Replacement, nestings: list[Nesting], draws: bool) -> None:
         super().__init__(inner.layout, inner.blocks)
-        self._inner, self._nestings = inner, nestings
+        self._inner, self._nestings, self._draws = inner, nestings, draws
         self.repeats, self.width, self.copies = inner.repeats, inner.width, inner.copies
-        self.needs_keys, self.thread_safe = inner.needs_keys, inner.thread_safe
+        self.needs_keys, self.thread_safe = inner.needs_keys or draws, inner.thread_safe
         self.has_residuals = inner.has_residuals
 
     def perturbations(self, rows: Rows, repeat: int) -> Iterator[Perturbation]:
-        kept = {nesting.coarser: nesting.holds(rows.x) for nesting in self._nestings}
-        for perturbation in self._inner.perturbations(rows, repeat):
-            for j, where in kept.items():
-                np.copyto(perturbation.z[j], rows.x[j], where=where)
-            yield perturbation
+        lookups = [self._look_up(nesting, rows, repeat) for nesting in self._nestings]
+        for turn, perturbation in enumerate(self._inner.perturbations(rows, repeat)):
+            shares = dict(perturbation.shares)
+            for nesting, (known, values, scale) in zip(self._nestings, lookups):
+                perturbation.z[nesting.coarser, known] = values
+                if nesting.variable in shares:
+                    own = shares[nesting.variable] = shares[nesting.variable].copy()
+                    own[known] = 0 if turn else scale
+            yield replace(perturbation, shares=shares)
+
+    def _look_up(self, nesting: Nesting, rows: Rows, repeat: int) -> tuple[np.ndarray, ...]:
+        """The rows whose finer level tells, their replacements, and what to scale their effects by."""
+        finer, own = _codes(rows.x[nesting.finer]), rows.x[nesting.coarser]
+        known = np.flatnonzero(nesting.usual[finer] >= 0)
+        finer, own = finer[known], own[known]
+        if self._draws:
+            codes = nesting.draw(finer, uniform(rows.keys[known], "nested", nesting.coarser, repeat))
+        else:
+            codes = nesting.usual[finer]
+        values = np.where(codes > 0, codes - 1.0, np.nan)
+        if self.layout.columns[nesting.coarser].gaps_stay:
+            values = np.where(np.isnan(own + values), own, values)
+        # A share 1 - q of the rows differ from the usual by some d. Their variance is q (1 - q) d².
+        return known, values, np.sqrt(nesting.share[finer])

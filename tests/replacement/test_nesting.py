@@ -12,15 +12,17 @@ from ghostspark.stats.merging import merge_all
 PRICE = np.random.default_rng(0).normal(size=100)
 
 
-def places(strays=0.0, rows=4000):
+def places(strays=0.0, rows=4000, counties=100):
     rng = np.random.default_rng(1)
     code = rng.integers(400, size=rows)
-    county = np.where(rng.random(rows) < strays, rng.integers(100, size=rows), code % 100)
+    county = np.where(rng.random(rows) < strays, rng.integers(counties, size=rows), code % counties)
     return pd.DataFrame({"zip": code.astype(str), "county": county.astype(str), "a": rng.normal(size=rows)})
 
 
 def model(frame):
-    return PRICE[frame.county.astype(int)] + frame.a
+    return (
+        frame.county.map({str(k): price for k, price in enumerate(PRICE)}).astype(float).fillna(0) + frame.a
+    )
 
 
 @pytest.mark.parametrize("ghost", ["linear", "auto"])
@@ -50,6 +52,33 @@ def test_only_the_rows_that_stray_from_the_nesting_have_effects(ghost):
     found = effects(model, x, ghost=ghost).county
     assert truth / 2 < (found**2).mean() < 2 * truth
     assert (found[x.county.astype(int) == x.zip.astype(int) % 100] == 0).mean() > 0.99
+
+
+@pytest.mark.parametrize(("ghost", "counties"), [("linear", 100), ("auto", 100), ("auto", 40)])
+@pytest.mark.parametrize(("column", "share"), [("zip", 0.03), ("zip", 0.3), ("county", 0.1), ("county", 0.6)])
+def test_gaps_leave_the_variance_within_the_finer_levels(ghost, counties, column, share):
+    x = places(counties=counties)
+    x[column] = x[column].mask(np.random.default_rng(2).random(len(x)) < share)
+    own = model(x) - x.a
+    truth = ((own - own.groupby(x.zip.fillna("none")).transform("mean")) ** 2).mean()
+    result = relevance(model, x, ghost=ghost, method=["ghost", "conditional"])
+    assert result.table.relevance["county"] == pytest.approx(truth, rel=0.15)
+    assert result.others["conditional"].table.relevance["county"] == pytest.approx(2 * truth, rel=0.3)
+
+
+def test_two_crossed_categories_are_warned_of_and_two_nested_ones_are_not():
+    def warned(x):
+        x = x.assign(a=x.a / 5 + PRICE[x.county.astype(int)] + np.sin(x.zip.astype(int)))
+        return any("each predict 'a'" in text for text in relevance(model, x).warnings)
+
+    assert warned(places(strays=1))
+    assert not warned(places())
+
+
+def test_a_level_that_needs_another_column_is_not_said_to_determine_alone():
+    table = load("AER", "PSID7682")[["id", "year", "experience"]]
+    result = relevance(lambda frame: frame.experience, table, categorical="id")
+    assert any("'id', with the other columns, determines" in text for text in result.warnings)
 
 
 @pytest.mark.parametrize("rows", [600, 4000])
