@@ -142,7 +142,7 @@ def _prepare(job: Job, spark: SparkSession | None) -> tuple[analysis.Prepared, l
     levels = _known_levels(model, options)
 
     def open_source(source: Source) -> tuple[object, list[str]]:
-        source = replace(source, as_text=(*(source.as_text or ()), *_trained_on_text(model, levels)))
+        source = replace(source, trained_on_text=tuple(_trained_on_text(model, levels)))
         frame, notes = read_table(source, spark, wanted, text, levels)
         return (LocalTable(frame, is_from_file=True) if isinstance(frame, pd.DataFrame) else frame), notes
 

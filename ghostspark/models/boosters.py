@@ -12,10 +12,9 @@ from ghostspark.errors import quoted
 from ghostspark.models import registry
 from ghostspark.models.base import Categories, Model
 from ghostspark.models.description import Description, Input
-from ghostspark.models.outputs import as_matrix
+from ghostspark.models.outputs import as_matrix, linked
 from ghostspark.models.sklearn.describing import describe_pipeline
 from ghostspark.models.sklearn.model import UNLINKED
-from ghostspark.stats.effects import probabilities
 
 
 class BoostedModel(Model):
@@ -74,9 +73,11 @@ class BareBooster(BoostedModel):
     """Whether its objective may be the user's own, so that nothing says if its scores are a classifier's."""
     _is_unlinked = False
     """Whether the library's prediction is a label or a score, where we want a probability."""
+    _has_labels = False
+    """Whether it was fitted to several targets, so that its outputs are not one target's classes."""
 
     def _learn_outputs(self, frame: pd.DataFrame, targets: Sequence[str], target_is_text: bool) -> None:
-        if self._may_be_custom:
+        if self._may_be_custom and not self._has_labels:
             width = len(as_matrix(self._predict(frame, margin=True), len(frame)))
             if self.response != "auto" or target_is_text or len(targets) == 1 < width:
                 self.classes, self._is_unlinked = list(range(max(width, 2))), True
@@ -86,7 +87,7 @@ class BareBooster(BoostedModel):
     def _call(self, frame: pd.DataFrame) -> object:
         margin = self.response == "margin" and self.classes is not None
         if self._is_unlinked and not margin:
-            return probabilities(as_matrix(self._predict(frame, margin=True), len(frame))).T
+            return linked(self._predict(frame, margin=True), len(frame), self._has_labels)
         return self._predict(frame, margin)
 
     @abstractmethod

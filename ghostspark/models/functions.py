@@ -5,7 +5,9 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from ghostspark.engines.base import Field, Table
@@ -40,7 +42,8 @@ class AnsweringModel(Model):
 
 class FunctionModel(AnsweringModel):
     native: Callable[[object], object]
-    _labels: list[Hashable] | None = None
+    _labels: dict[str, Hashable] | None = None
+    _table_order: Sequence[str] = ()
     _form: Callable[[pd.DataFrame], object] | None = None
     """From a pandas frame to the kind of table that the user passed."""
 
@@ -61,15 +64,35 @@ class FunctionModel(AnsweringModel):
     def _bind(self, inputs: list[str], fields: dict[str, Field]) -> None:
         # It was written for the table's own labels, which need not be text.
         if any(not isinstance(fields[name].label, str | None) for name in inputs):
-            self._labels = [fields[name].label for name in inputs]
+            self._labels = {name: fields[name].label for name in inputs}
+        self._table_order = list(filter(set(inputs).__contains__, fields))
 
     def _learn_outputs(self, frame: pd.DataFrame, targets: Sequence[str], target_is_text: bool) -> None:
-        if self._form:
-            with suppress(Exception):
-                return super()._learn_outputs(frame, targets, target_is_text)
+        try:
+            super()._learn_outputs(frame, targets, target_is_text)
+        except Exception:
+            if not self._form:
+                raise
             self._form = None
-        super()._learn_outputs(frame, targets, target_is_text)
+            super()._learn_outputs(frame, targets, target_is_text)
+        if self._minds_the_order(frame):
+            self.warnings.append(
+                "The function reads its columns by position. It is given them in the order of `features`, "
+                "which is not the table's. Check that it was trained in that order, or have it pick its "
+                "columns by name."
+            )
+
+    def _minds_the_order(self, frame: pd.DataFrame) -> bool:
+        if list(frame.columns) == self._table_order:
+            return False
+        # One that refuses the other order knows its own.
+        with suppress(Exception), np.errstate(all="ignore"):
+            orders = (frame.columns, frame.columns, self._table_order)
+            given, again, other = (self.predict(frame[list(order)].copy()) for order in orders)
+            same = partial(np.allclose, given, rtol=1e-5, atol=1e-5 * np.nanstd(given), equal_nan=True)
+            return same(again) and not same(other)
+        return False
 
     def _answer(self, frame: pd.DataFrame) -> object:
-        frame = frame if self._labels is None else frame.set_axis(self._labels, axis=1)
+        frame = frame if self._labels is None else frame.rename(columns=self._labels)
         return self.native(self._form(frame) if self._form else frame)

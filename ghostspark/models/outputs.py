@@ -8,10 +8,15 @@ import pandas as pd
 from scipy import special
 
 from ghostspark.errors import GhostsparkError
+from ghostspark.stats.effects import probabilities
 
 # Where a model offers only probabilities, those of 0 and 1 have no finite log odds.
 _SMALLEST_CHANCE = 1e-6
 NOT_FINITE = "it predicts NaN or infinity"
+
+
+class NotFinite(FloatingPointError):
+    """The cause of a refusal, to which a scorer can add the variable that it replaced."""
 
 
 def as_matrix(predictions: object, rows: int) -> np.ndarray:
@@ -40,13 +45,19 @@ def check_finite(predicted: np.ndarray) -> np.ndarray:
             "The model predicts NaN or infinity for some rows, as they are or with a variable replaced. "
             "A linear ghost can be fractional or outside a column's range: use ghost='auto', which gives "
             "the model only values that occur, or list a column of codes in `categorical`."
-        ) from FloatingPointError(NOT_FINITE)
+        ) from NotFinite(NOT_FINITE)
     return predicted
 
 
 def log_odds(chances: np.ndarray) -> np.ndarray:
     chances = np.clip(chances, _SMALLEST_CHANCE, 1 - _SMALLEST_CHANCE)
     return special.logit(chances) if chances.shape[-2] == 1 else np.log(chances)
+
+
+def linked(margins: object, rows: int, are_labels: bool) -> np.ndarray:
+    """(row, output) probabilities from log odds. Classes compete for a row, and labels do not."""
+    values = as_matrix(margins, rows)
+    return (special.expit(values) if are_labels else probabilities(values)).T
 
 
 def indicators(labels: object, known: Sequence[Hashable]) -> np.ndarray:

@@ -12,7 +12,7 @@ import pandas as pd
 from ghostspark.replacement.base import Amendment, Perturbation, Replacement
 from ghostspark.stats.merging import merge_fields
 from ghostspark.table.layout import Layout
-from ghostspark.table.rows import Rows
+from ghostspark.table.rows import Rows, differs
 from ghostspark.table.surveyed import SurveyedTable
 from ghostspark.table.tokens import Pool
 
@@ -61,7 +61,7 @@ def gists(
     A hash says nothing of a text, so this is the number by which its donors are matched.
     """
     found = {}
-    hosts = np.argsort(np.isnan(table.random_rows.x).sum(axis=0), kind="stable")[:_HOST_ROWS]
+    hosts = table.random_rows.by_gaps()[:_HOST_ROWS]
     for j, pool in pools.items():
         if (column := table.layout.columns[j]).token == "text":
             copies = table.random_rows.take(np.repeat(hosts, len(pool.tokens)))
@@ -89,7 +89,7 @@ class _WithValues(Amendment):
             carried = {}
             for j, pool in self._pools.items():
                 x, z, own = rows.x[j], perturbation.z[j], rows.extra[self.layout.columns[j].name]
-                if (changed := (x != z) & ((x == x) | (z == z))).any():
+                if (changed := differs(x, z)).any():
                     place = np.where(changed, len(own) + np.cumsum(changed) - 1, np.arange(len(own)))
                     carried[j] = pd.concat([own, pool[z[changed]]]).take(place)
             yield replace(perturbation, carried=carried)

@@ -11,11 +11,12 @@ import pandas as pd
 from ghostspark import limits
 from ghostspark.errors import GhostsparkError, first_line
 from ghostspark.models.base import Model
+from ghostspark.models.outputs import NotFinite
 from ghostspark.replacement.base import BatchScorer, Perturbation
 from ghostspark.scoring.base import Scorer
 from ghostspark.table.layout import Layout
 from ghostspark.table.predicting import ModelCaller
-from ghostspark.table.rows import Rows
+from ghostspark.table.rows import Rows, differs
 
 # From this size a batch is worth a call for each variable, with the column swapped in place.
 _OWN_CALL_CELLS = 250_000
@@ -99,18 +100,17 @@ class _PredictBatch(BatchScorer):
     def _failure(
         self, block: np.ndarray, perturbation: Perturbation, error: GhostsparkError
     ) -> GhostsparkError:
-        if error.__cause__ is None:
+        if (cause := error.__cause__) is None:
             return error
-        cause = first_line(error.__cause__).removeprefix("FloatingPointError: ").rstrip(".")
-        return self._layout.failure_in(block, perturbation.z, self.rows.x, cause)
+        why = str(cause) if isinstance(cause, NotFinite) else first_line(cause).rstrip(".")
+        return self._layout.failure_in(block, perturbation.z, self.rows.x, why)
 
 
 def changed_rows(rows: Rows, perturbation: Perturbation) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """For each variable that changes any row: its place in the perturbation, its inputs, and those rows."""
     for place, (variable, block) in enumerate(perturbation.blocks.items()):
-        x, z = rows.x[block], perturbation.z[block]
-        differs = ((z != x) & ((x == x) | (z == z))).any(axis=0)
+        changed = differs(rows.x[block], perturbation.z[block]).any(axis=0)
         if variable in perturbation.shares:
-            differs &= perturbation.shares[variable] != 0
-        if differs.any():
-            yield place, block, np.flatnonzero(differs)
+            changed &= perturbation.shares[variable] != 0
+        if changed.any():
+            yield place, block, np.flatnonzero(changed)

@@ -54,7 +54,7 @@ def _in_use(layout: Layout) -> list[int]:
 def _usable(examples: Rows, scorer: Scorer, count: int) -> Rows:
     """Rows that the model predicts, those with the fewest gaps first."""
     predicted = np.isfinite(scorer.predict(examples)).all(axis=0)
-    order = np.argsort(np.isnan(examples.x).sum(axis=0), kind="stable")
+    order = examples.by_gaps()
     return examples.take(order[predicted[order]][:count])
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from ghostspark.errors import GhostsparkError, suggestion
 
 FORMATS = ("parquet", "csv", "orc", "json", "delta", "table")
-_CSV_SETTINGS = ("delimiter", "decimal", "thousands", "encoding", "header_row", "na_values")
+_CSV_SETTINGS = ("delimiter", "decimal", "thousands", "encoding", "header_row", "na_values", "as_text")
 _THOUSANDS = (",", ".", " ", "'", "’", "\u00a0", "\u202f")
 
 
@@ -30,7 +30,9 @@ class Source:
     """The header's line, counted from 1."""
     na_values: tuple[str, ...] | None = None
     as_text: tuple[str, ...] | None = None
-    """CSV columns to leave as text, however they look. Other formats keep their own types."""
+    """CSV columns to leave as text, however they look."""
+    trained_on_text: tuple[str, ...] = ()
+    """More of them, which the model asks for. Other formats keep their own types."""
 
     def check(self) -> None:
         """Refuse settings that are wrong whatever the data. Needs no Spark and reads nothing."""

@@ -52,7 +52,16 @@ class Rows:
         y, weight, segment, cluster = (None if a is None else part(a) for a in optional)
         return Rows(part(self.x), self.extra.iloc[rows], y, weight, segment, part(self.keys), cluster)
 
+    def by_gaps(self) -> np.ndarray:
+        """The rows' positions, those with the fewest gaps first."""
+        return np.argsort(np.isnan(self.x).sum(axis=0), kind="stable")
+
     def split(self, size: int) -> Iterable[Rows]:
         """In equal parts of at most `size` rows."""
         edges = np.linspace(0, len(self), -(-len(self) // size) + 1).astype(int)
         return [self] if len(edges) == 2 else (self.take(slice(a, b)) for a, b in pairwise(edges))
+
+
+def differs(x: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Cell by cell, where two gaps are alike."""
+    return (x != z) & ((x == x) | (z == z))

@@ -9,6 +9,7 @@ import pytest
 from mlflow.models import ModelSignature, infer_signature
 from mlflow.types import ColSpec, Schema
 from scipy import special
+from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.cluster import KMeans
 from sklearn.ensemble import IsolationForest, RandomForestClassifier
 from sklearn.linear_model import LogisticRegression, RidgeClassifier
@@ -146,6 +147,14 @@ def test_several_labels(model):
     assert result.mspe == pytest.approx(((chances(X) - LABELS) ** 2).sum(axis=1).mean(), rel=1e-6)
 
 
+@pytest.mark.parametrize("objective", ["binary:logitraw", "binary:hinge"])
+def test_unlinked_labels_do_not_compete(objective):
+    model = XGBClassifier(n_estimators=5, objective=objective).fit(X, LABELS)
+    wanted = brute.matrix(lambda f: special.expit(model.predict(f, output_margin=True)), X)
+    for form in (model, model.get_booster(), make_pipeline(model)):
+        assert_same(relevance(form, X), wanted, 1e-6)
+
+
 def test_several_labels_by_margin_and_with_three_classes():
     ridge = RidgeClassifier().fit(X, LABELS)
     assert_same(relevance(ridge, X), brute.matrix(ridge.decision_function, X))
@@ -174,3 +183,29 @@ def test_an_outlier_detector_is_measured_on_its_score(response):
 def test_an_object_with_only_predict_proba():
     model = SimpleNamespace(predict_proba=lambda f: np.c_[1 - chance(f), chance(f)], classes_=["no", "yes"])
     assert_same(relevance(model, X), brute.matrix(chance, X))
+
+
+class Scaled(RegressorMixin, BaseEstimator):
+    def predict(self, frame):
+        return chance(frame)
+
+    def decision_function(self, frame):
+        return 9 * chance(frame)
+
+
+def test_a_decision_function_alone_makes_no_outlier_detector():
+    chances = SimpleNamespace(
+        predict_proba=lambda f: np.c_[1 - chance(f), chance(f)], decision_function=Scaled().decision_function
+    )
+    for model in (Scaled(), chances):
+        assert_same(relevance(model, X), brute.matrix(chance, X))
+
+
+def test_a_function_that_reads_by_position_is_warned_of_when_features_reorder_the_table():
+    def warned(function, features):
+        return any("by position" in note for note in relevance(function, X, features=features).warnings)
+
+    assert warned(lambda f: f.to_numpy() @ [1.0, 5.0], ["b", "a"])
+    assert not warned(lambda f: f.to_numpy() @ [1.0, 5.0], ["a", "b"])
+    assert not warned(lambda f: f.a + 5 * f.b, ["b", "a"])
+    assert not warned(LogisticRegression().fit(X[["b", "a"]], LABELS.big).predict_proba, ["b", "a"])

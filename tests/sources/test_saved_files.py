@@ -91,6 +91,10 @@ def test_codes_with_leading_zeros(command, no_pictures, own_working_folder, tmp_
     table, notes = read(tmp_path, "k\n01\n10\n")
     assert (table, "--as-text" in notes) == ({"k": [1, 10]}, True)
     assert read(tmp_path, "k\n01\n10\n", as_text=("k",)) == ({"k": ["01", "10"]}, "")
+    with pytest.raises(GhostsparkError, match=r"'zp', which the file lacks\. Did you mean 'zip'"):
+        read(tmp_path, "zip\n01\n10\n", as_text=("zp",))
+    with pytest.raises(GhostsparkError, match="Only CSV takes --as-text"):
+        read_table(Source("t.parquet", format="parquet", as_text=("zip",)), None)
     x, y = tables.mixed()
     x["city"] = x.city.map({"Vigo": "036", "Ávila": "005", "Lugo": "027", "Soria": "142"})
     joblib.dump(model := one_hot_pipeline(x, y), "model.joblib")

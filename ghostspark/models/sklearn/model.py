@@ -18,7 +18,7 @@ from ghostspark.models import registry
 from ghostspark.models.base import ON_SCORES, LeastSquaresFit, Model, Unfitted
 from ghostspark.models.description import Description, Input, NoShortcut
 from ghostspark.models.library import Estimator
-from ghostspark.models.outputs import as_matrix, digest, log_odds
+from ghostspark.models.outputs import as_matrix, digest, linked, log_odds
 from ghostspark.models.sklearn.describing import describe_pipeline
 from ghostspark.models.sklearn.fitting import UnfittedEstimator, limit_jobs
 from ghostspark.models.sklearn.pipelines import Trace
@@ -95,8 +95,11 @@ class EstimatorModel(Model):
             self.likely_levels = {inputs[j]: guessed[j] for j in guessed.keys() - trace.known_levels.keys()}
 
     def _learn_outputs(self, frame: pd.DataFrame, targets: Sequence[str], target_is_text: bool) -> None:
-        if self.classes and not self._unlinked and hasattr(self.native, "predict"):
-            labels = np.shape(self._labels(self._argument(frame.copy())))
+        # Unlinked, it has only scores to show, and two classes need but one.
+        if self.classes and (len(self.classes) == 2 if self._unlinked else hasattr(self.native, "predict")):
+            x = self._argument(frame.copy())
+            answer: Any = self._margin(x) if self._unlinked else self._labels(x)
+            labels = np.shape(answer)
             self._label_sets = [[0, 1]] * labels[1] if len(labels) == 2 and labels[1] > 1 else []
         if self._label_sets:
             return self._learn_labels(frame, targets)
@@ -164,7 +167,7 @@ class EstimatorModel(Model):
 
     def _chances(self, x: pd.DataFrame | np.ndarray) -> object:
         if self._unlinked:
-            return probabilities(as_matrix(self._margin(x), len(x))).T
+            return linked(self._margin(x), len(x), bool(self._label_sets))
         return self.native.predict_proba(x)
 
     def _margin(self, x: pd.DataFrame | np.ndarray) -> object:

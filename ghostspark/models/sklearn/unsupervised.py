@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from sklearn.base import RegressorMixin
 
 from ghostspark.errors import GhostsparkError
 from ghostspark.models.base import MEMBERSHIP, SCORE, Unfitted
@@ -17,10 +18,11 @@ from ghostspark.models.sklearn.wrappers import unwrap
 
 def is_unsupervised(model: Estimator) -> bool:
     last = unwrap(model)[1]
+    if hasattr(last, "classes_") or isinstance(last, RegressorMixin):
+        return False
     # A local outlier factor that takes new rows has no `fit_predict`.
-    return not hasattr(last, "classes_") and (
-        hasattr(last, "fit_predict") or hasattr(last, "decision_function")
-    )
+    only_scores = hasattr(last, "decision_function") and not hasattr(last, "predict_proba")
+    return only_scores or hasattr(last, "fit_predict")
 
 
 class UnsupervisedModel(EstimatorModel):

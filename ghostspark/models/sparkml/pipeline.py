@@ -1,4 +1,4 @@
-"""A fitted pipeline's stages, and the columns that they need of a given table. No row is read for that."""
+"""A fitted pipeline's stages, and the columns that they need of a given table."""
 
 from __future__ import annotations
 

@@ -11,7 +11,13 @@ from ghostspark.models.base import Categories, Model
 from ghostspark.models.description import Predictor
 from ghostspark.models.library import Estimator, Library, first_text
 from ghostspark.models.xgboost.categories import recorded_categories
-from ghostspark.models.xgboost.model import XGBoostBooster, XGBoostWrapper, booster_of, objective_of
+from ghostspark.models.xgboost.model import (
+    UNLINKED_BINARY,
+    XGBoostBooster,
+    XGBoostWrapper,
+    booster_of,
+    objective_of,
+)
 from ghostspark.models.xgboost.trees import describe_trees
 from ghostspark.system.byte_order import decode_text
 
@@ -52,7 +58,7 @@ class XGBoost(Library):
         return None if missing is None or missing != missing else float(missing)
 
     def unlinked_margins(self, estimator: Estimator) -> Callable[[object], object] | None:
-        is_unlinked = objective_of(booster_of(estimator)) in ("binary:logitraw", "binary:hinge")
+        is_unlinked = objective_of(booster_of(estimator)) in UNLINKED_BINARY
         return partial(estimator.predict, output_margin=True) if is_unlinked else None
 
     def unfitted(self, estimator: Estimator) -> Estimator:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -22,16 +22,20 @@ if TYPE_CHECKING:
 
 X = TypeVar("X", bound="_XGBoostModel")
 
-# These objectives predict a label or a score, not a probability.
-UNLINKED_OBJECTIVES = ("multi:softmax", "binary:logitraw", "binary:hinge")
+UNLINKED_BINARY = ("binary:logitraw", "binary:hinge")
+"""These predict a score or a label, not a probability. So does multi:softmax, but for in a wrapper."""
 
 
 def booster_of(model: Estimator) -> Booster:
     return model.get_booster() if hasattr(model, "fit") else model
 
 
+def _learner(booster: Booster) -> dict[str, Any]:
+    return json.loads(booster.save_config())["learner"]
+
+
 def objective_of(booster: Booster) -> str:
-    return str(json.loads(booster.save_config())["learner"]["objective"]["name"])
+    return str(_learner(booster)["objective"]["name"])
 
 
 class _XGBoostModel(BoostedModel):
@@ -59,7 +63,8 @@ class _XGBoostModel(BoostedModel):
                     "pandas category with the training set's categories, or train on ASCII names."
                 )
             model.category_sets = {**model.category_sets, names[j]: restored}
-            model.corrections = ["Categories that XGBoost garbles are restored."]
+        if self._garbled:
+            model.corrections.append("Categories that XGBoost garbles are restored.")
         # It sends a level that it does not know down some known one's path.
         recorded = ((name, known) for name, known in self.category_sets.items() if known)
         model.misreads_categories |= any(set(levels.get(name, ())) - set(known) for name, known in recorded)
@@ -101,14 +106,13 @@ class XGBoostBooster(_XGBoostModel, BareBooster):
         ) + 1 < native.num_boosted_rounds():
             self._stop_as_its_owner_does(int(best) + 1)
         self.kind = "XGBoost Booster"
-        objective, sizes = (
-            objective_of(native),
-            json.loads(native.save_config())["learner"]["learner_model_param"],
-        )
+        learner = _learner(native)
+        objective, sizes = learner["objective"]["name"], learner["learner_model_param"]
         # With several labels it gives a probability for each, as a regressor of several targets would.
-        if int(sizes.get("num_target", 1)) == 1:
+        self._has_labels = int(sizes.get("num_target", 1)) > 1
+        if not self._has_labels:
             self.classes = classes_for(objective, int(sizes["num_class"]))
-        self._is_unlinked = objective in UNLINKED_OBJECTIVES
+        self._is_unlinked = objective in (*UNLINKED_BINARY, "multi:softmax")
         # A custom objective leaves the default's name in the model.
         self._may_be_custom = objective == "reg:squarederror"
 

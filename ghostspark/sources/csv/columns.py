@@ -9,7 +9,7 @@ from operator import add
 
 import pyarrow as pa
 
-from ghostspark.errors import GhostsparkError, counted, quoted
+from ghostspark.errors import GhostsparkError, counted, quoted, suggestion
 from ghostspark.sources.csv.cells import CellKind, Conversion
 from ghostspark.sources.csv.layout import CsvLayout
 from ghostspark.sources.csv.rows import Counts, Occurrences, RowKind
@@ -60,6 +60,11 @@ def decide_columns(
             found[what[0]][what[1]] = seen
     notes = _row_notes(layout, counts)
     names = _kept_names(layout, found, [*wanted, *text, *(source.as_text or ())], notes)
+    if absent := [name for name in source.as_text or () if name not in names.values()]:
+        raise GhostsparkError(
+            f"--as-text names {quoted(absent)}, which the file lacks.{suggestion(absent[0], names.values())} "
+            f"Its columns are {quoted(names.values())}."
+        )
     inference = _TypeInference(source, _usual_mark(layout, [found[j] for j in names]), notes)
     conversions = {
         j: inference.column(name, found[j], needed=not wanted or name in wanted, is_category=name in text)
@@ -126,7 +131,10 @@ class _TypeInference:
     def __init__(self, source: Source, usual_mark: str | None, notes: list[str]) -> None:
         self.na_values, self.usual_mark, self.notes = source.na_values, usual_mark, notes
         self.given_mark = source.decimal or _OTHER.get(source.thousands or "")
-        self.given_thousands, self.as_text = source.thousands, source.as_text or ()
+        self.given_thousands, self.as_text = (
+            source.thousands,
+            {*(source.as_text or ()), *source.trained_on_text},
+        )
         self.repairs: dict[tuple[str, str], dict[str, Occurrences]] = {}
 
     def column(self, name: str, found: Found, needed: bool, is_category: bool) -> Conversion:

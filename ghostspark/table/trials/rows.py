@@ -100,7 +100,7 @@ class TrialRows:
 
     def complete(self, count: int) -> Rows:
         """Some with the fewest gaps."""
-        return self.rows.take(np.argsort(np.isnan(self.rows.x).sum(axis=0), kind="stable")[:count])
+        return self.rows.take(self.rows.by_gaps()[:count])
 
 
 def with_each(rows: Rows, j: int, values: ArrayLike) -> Rows:
