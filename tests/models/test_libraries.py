@@ -7,6 +7,7 @@ import lightgbm as lgb
 import mlflow
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula
@@ -23,6 +24,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 from ghostspark import GhostsparkError, relevance
 from ghostspark.models.adapting import adapt
+from ghostspark.models.xgboost import categories
 from ghostspark.models.xgboost import trees as xgboost_trees
 from tests import brute, tables
 from tests.brute import assert_same
@@ -208,7 +210,15 @@ def test_xgboost_with_levels_outside_ascii(names, scorer):
     assert_same(relevance(model.get_booster(), text, scorer=scorer), wanted, 2e-5)
 
 
+def test_a_sound_record_of_a_later_xgboost_is_taken_as_it_is():
+    names = ["Lugo", "Ávila", "Vigo"]
+    record = categories.Garbled.of(pa.array(names))
+    assert record is None or record.restored(names) == record.restored(["Vigo"]) == names
+
+
 def test_xgboost_levels_that_cannot_be_restored_are_refused():
+    if categories._records_soundly():
+        pytest.skip("This XGBoost garbles nothing")
     x, model = boosted_cities(["上海", "北京", "广州", "深圳"])
     with pytest.raises(GhostsparkError, match="training set's categories"):
         relevance(model, x[x.city != "广州"].astype({"city": str}))

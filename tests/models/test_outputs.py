@@ -149,6 +149,8 @@ def test_several_labels(model):
 
 @pytest.mark.parametrize("objective", ["binary:logitraw", "binary:hinge"])
 def test_unlinked_labels_do_not_compete(objective):
+    if objective == "binary:hinge":
+        pytest.importorskip("xgboost", minversion="2.1")
     model = XGBClassifier(n_estimators=5, objective=objective).fit(X, LABELS)
     wanted = brute.matrix(lambda f: special.expit(model.predict(f, output_margin=True)), X)
     for form in (model, model.get_booster(), make_pipeline(model)):
