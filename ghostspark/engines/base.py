@@ -55,6 +55,8 @@ class Scan(Generic[R]):
     batch_rows: int
     run: Callable[[Frames, int], R]
     summary_bytes: int = 0
+    is_counted: bool = False
+    """Whether the engine must show that each row was read once, as no earlier pass can."""
 
 
 class Table(ABC):

@@ -1,4 +1,4 @@
-"""The columns that Hive-style folders, such as year=2024/city=Rome, hold in their names."""
+"""The columns that Hive-style folders, such as year=2024/city=Rome, hold in their names, and hidden files."""
 
 import datetime
 from urllib.parse import unquote
@@ -6,6 +6,11 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
+
+
+def is_hidden(name: str) -> bool:
+    """Spark's rule for markers, checksums and unfinished copies."""
+    return name.startswith(".") or (name.startswith("_") and "=" not in name) or name.endswith("._COPYING_")
 
 
 def folder_value(folder: str) -> tuple[str, str | None] | None:

@@ -70,6 +70,8 @@ class Model(ABC):
     def __init__(self, native: object) -> None:
         self.native = native
         self.kind: str = getattr(native, "__name__", type(native).__name__)
+        self.logged_id: str | None = None
+        """Its id as a logged model of MLflow 3."""
         self.inputs: list[str] | None = None
         self.width: int | None = None
         """How many inputs it takes, where it knows that but not their names."""

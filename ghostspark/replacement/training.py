@@ -26,7 +26,9 @@ class Training:
 
     def fold(self, label: str, run: Callable[[Frames, int], S | None]) -> S:
         width = len(self.columns)
-        summary = self.table.fold(Scan(label, self.columns, limits.batch_rows(width), run, 8 * width**2))
+        summary = self.table.fold(
+            Scan(label, self.columns, limits.batch_rows(width), run, 8 * width**2, is_counted=True)
+        )
         if summary is None:
             raise GhostsparkError("The training table has no usable rows. Check its source.")
         return summary

@@ -10,8 +10,9 @@ from typing import IO
 import fsspec
 import pyarrow as pa
 
+from ghostspark.engines.hive import is_hidden
 from ghostspark.errors import GhostsparkError, first_line, suggestion
-from ghostspark.sources.files import decompressed, is_glob, is_hidden, may_be_table
+from ghostspark.sources.files import decompressed, is_glob, may_be_table
 from ghostspark.system.redaction import public_location
 
 

@@ -55,11 +55,6 @@ def may_be_table(location: str) -> bool:
     return bool(_TABLE_NAME.fullmatch(location)) and suffix not in {*SUFFIXES, *_OTHER_SUFFIXES}
 
 
-def is_hidden(name: str) -> bool:
-    """Spark's rule for markers, checksums and unfinished copies."""
-    return name.startswith(".") or (name.startswith("_") and "=" not in name) or name.endswith("._COPYING_")
-
-
 def decompressed(file: IO[bytes], path: str) -> IO[bytes]:
     if path.endswith(".gz"):
         return cast(IO[bytes], gzip.open(file))

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import TypeVar
 
-from threadpoolctl import ThreadpoolController
+from ghostspark.system.pools import Pools
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -23,19 +23,19 @@ def task_cores() -> int | None:
 
 
 @contextmanager
-def as_task(cores: int, pools: ThreadpoolController) -> Iterator[None]:
+def as_task(cores: int, pools: Pools) -> Iterator[None]:
     global _task_cores
     _task_cores = cores
     try:
-        with pools.limit(limits=cores):
+        with pools.limit(cores):
             yield
     finally:
         _task_cores = None
 
 
 @cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _blas() -> Pools:
+    return Pools("blas")
 
 
 def usable_cores() -> int:
@@ -44,7 +44,7 @@ def usable_cores() -> int:
         return _task_cores
     from joblib import cpu_count  # noqa: PLC0415 (slow, and no task needs it)
 
-    return min(cpu_count(), _MAX_THREADS, *(pool["num_threads"] for pool in _blas().info()))
+    return min(cpu_count(), _MAX_THREADS, *_blas().sizes())
 
 
 def ordered_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
@@ -53,7 +53,7 @@ def ordered_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     if cores == 1:
         yield from map(function, items)
         return
-    with _blas().limit(limits=1), ThreadPoolExecutor(cores) as pool:
+    with _blas().limit(1), ThreadPoolExecutor(cores) as pool:
         pending: deque[Future[R]] = deque()
         for item in items:
             pending.append(pool.submit(function, item))

@@ -116,7 +116,7 @@ class Survey:
 def fold_survey(table: Table, roles: Roles, sampling: Sampling, label: str) -> Survey | None:
     rows = limits.batch_rows(len(roles.inputs))
     run = partial(survey_frames, roles, sampling)
-    return table.fold(Scan(label, roles.columns, rows, run, summary_bytes=8 * len(roles.inputs) ** 2))
+    return table.fold(Scan(label, roles.columns, rows, run, 8 * len(roles.inputs) ** 2, is_counted=True))
 
 
 def survey_frames(roles: Roles, sampling: Sampling, frames: Frames, partition: int) -> Survey | None:

@@ -341,7 +341,11 @@ def test_only_a_bare_read_of_parquet_is_direct(spark, tmp_path):
 def test_pandas_on_spark(spark):
     # It does not import with every pandas, but does in the run on the oldest versions.
     pytest.importorskip("pyspark.pandas", exc_type=ImportError)
-    x = tables.numeric()[0]
-    result = relevance(lambda f: f.a * f.b, to_spark(spark, x).pandas_api())
+    x, ansi = tables.numeric()[0], spark.conf.get("spark.sql.ansi.enabled")
+    spark.conf.set("spark.sql.ansi.enabled", "false")  # In Spark 4.0 it refuses that mode.
+    try:
+        result = relevance(lambda f: f.a * f.b, to_spark(spark, x).pandas_api())
+    finally:
+        spark.conf.set("spark.sql.ansi.enabled", ansi)
     assert result.provenance["engine"] == "spark"
     assert_same(result, relevance(lambda f: f.a * f.b, x))

@@ -7,6 +7,7 @@ import io
 import pickle
 import sys
 import tempfile
+import threading
 import types
 import uuid
 from collections.abc import Iterator, Mapping
@@ -19,20 +20,23 @@ from typing import Any, Generic
 import cloudpickle
 import pyspark
 from pyspark.sql import SparkSession
-from threadpoolctl import ThreadpoolController
 
 from ghostspark import limits
 from ghostspark.errors import GhostsparkError
 from ghostspark.stats.merging import T
 from ghostspark.system import threads
 from ghostspark.system.databricks import on_databricks
+from ghostspark.system.model_code import ModelCode, scripts_by_value
+from ghostspark.system.pools import Pools
+from ghostspark.system.redaction import describe
 
 _INLINE_BYTES = 256 * 1024
 # Databricks documents no way for a sandboxed task to open a session's file, so there the plan carries
 # what it can hold. Spark still broadcasts that to each executor once.
-_INLINE_BYTES_ON_DATABRICKS = 100 * limits.MB
+_MOST_INLINE_BYTES = 100 * limits.MB
 
-_loaded: dict[str, tuple[Any, ThreadpoolController]] = {}
+_loaded: dict[str, tuple[Any, Pools]] = {}
+_loading = threading.Lock()  # Some servers run their tasks as threads of one process.
 
 
 class _RecordingPickler(cloudpickle.CloudPickler):
@@ -61,20 +65,26 @@ class Broadcast(Generic[T]):
     @contextmanager
     def loaded(self) -> Iterator[T]:
         """In a task: the state, with native threads held to the task's cores."""
-        if self.name not in _loaded:
-            _loaded.clear()
-            gc.unfreeze()
-            self._check_versions()
-            # The controller finds only the libraries that are loaded, so it is made second.
-            _loaded[self.name] = (pickle.loads(self._read()), ThreadpoolController())
-            # Spark collects garbage after every task, and going through the libraries' objects each
-            # time would cost more than a small task does.
-            gc.collect()
-            gc.freeze()
-        state, pools = _loaded[self.name]
+        with _loading:
+            if self.name not in _loaded:
+                self._load()
+            state, pools = _loaded[self.name]
         context = pyspark.TaskContext.get()
         with threads.as_task(max(1, int(context.cpus())) if context else 1, pools):
             yield state
+
+    def _load(self) -> None:
+        _loaded.clear()
+        gc.unfreeze()
+        self._check_versions()
+        with io.BytesIO(self._read()) as content:
+            pickle.load(content).install()
+            # Only the libraries that are loaded have pools, so those come second.
+            _loaded[self.name] = (pickle.load(content), Pools())
+        # Spark collects garbage after every task, and going through the libraries' objects each
+        # time would cost more than a small task does.
+        gc.collect()
+        gc.freeze()
 
     def _read(self) -> bytes:
         if self.content is None:
@@ -98,7 +108,9 @@ def broadcast(state: T, spark: SparkSession, pinned: Mapping[str, str]) -> Broad
     buffer = io.BytesIO()
     pickler = _RecordingPickler(buffer)
     try:
-        pickler.dump(state)
+        pickle.dump(ModelCode.gathered(), buffer)
+        with scripts_by_value():
+            pickler.dump(state)
     except Exception as error:
         raise GhostsparkError(
             f"The model cannot be pickled for the executors ({error}). Make it hold no open file, lock "
@@ -121,11 +133,19 @@ def broadcast(state: T, spark: SparkSession, pinned: Mapping[str, str]) -> Broad
     if not is_connect(spark):
         return Broadcast(name, versions, spark.sparkContext.broadcast(content))
     served_by_databricks = on_databricks() or "databricks.connect" in sys.modules
-    if served_by_databricks and len(content) <= _INLINE_BYTES_ON_DATABRICKS:
+    if served_by_databricks and len(content) <= _MOST_INLINE_BYTES:
         return Broadcast(name, versions, content)
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, name).write_bytes(content)
-        spark.addArtifacts(str(Path(folder, name)), file=True)
+        try:
+            spark.addArtifacts(str(Path(folder, name)), file=True)
+        except Exception as error:
+            if len(content) <= _MOST_INLINE_BYTES:
+                return Broadcast(name, versions, content)
+            raise GhostsparkError(
+                f"The model is over {_MOST_INLINE_BYTES // limits.MB} MB when pickled, and this Spark server "
+                f"takes no file ({describe(error)}). Use a smaller model, or the local engine."
+            ) from None
     return Broadcast(name, versions, None)
 
 

@@ -14,6 +14,7 @@ _PYTHONS = re.compile(
     r"Python in worker has different version:? \(?(\d+)[., ]+(\d+)\)? than that in driver:? (\d+\.\d+)"
 )
 _GONE = re.compile(r"FileNotFound(Exception|Error)|FILE_NOT_EXIST")
+_DAMAGED = re.compile(r"ChecksumException: Checksum error: (.+?) at \d+")
 _CAUSE = re.compile(r"(?:^|: )((?:[a-z]\w*\.)+\w*(?:Exception|Error)): (.+)", re.MULTILINE)
 
 
@@ -44,6 +45,11 @@ def explained(problem: str = "", remedy: str = "") -> Iterator[None]:
 def _on_opening(report: str, problem: str, remedy: str) -> str:
     if "ghostspark" in _ABSENT.findall(report):
         return _cannot_import("ghostspark", "ghostspark on the executors")
+    if "file_path" in report and "cannot resolve" in report:
+        return (
+            f"{problem}: this server does not say which file a line is from. "
+            "Convert the table to Parquet or Delta, or use --engine local."
+        )
     return f"{problem}: {_cause(report)}. {remedy}"
 
 
@@ -54,6 +60,17 @@ def _in_a_pass(report: str) -> str | None:
         return (
             f"The executors run Python {match[1]}.{match[2]} and the driver {match[3]}. "
             "Set PYSPARK_PYTHON to the driver's Python."
+        )
+    if "spark.driver.maxResultSize" in report:
+        return (
+            "A pass brings the driver more than spark.driver.maxResultSize allows. Random methods and "
+            "ghost='auto' collect a sample of up to about 100 MB, and omission the training table. Start "
+            "Spark with a larger limit, such as its default, spark.driver.maxResultSize=1g."
+        )
+    if damaged := _DAMAGED.search(report):
+        return (
+            f"The file {public_location(damaged[1])} is damaged: it differs from the checksums that were "
+            "written with it. Write it again. If you replaced it on purpose, delete the .crc file beside it."
         )
     if _GONE.search(report):
         return f"A file of the table is gone, or the executors cannot see it. {TABLE_CHANGED}"

@@ -2,29 +2,30 @@
 
 from __future__ import annotations
 
-import os
+import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import PurePosixPath
-from typing import TYPE_CHECKING
-from urllib.parse import unquote, urlparse
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ghostspark.engines import hive
+from ghostspark.engines.spark.checksums import open_checked
+from ghostspark.engines.spark.listing import Listing
 from ghostspark.errors import GhostsparkError
 from ghostspark.limits import MB
-
-if TYPE_CHECKING:
-    from py4j.java_gateway import JavaObject
-    from pyspark.sql import DataFrame
 
 DECLINED = "pyarrow would not read these files as Spark does"
 
 _TASK_BYTES = 512 * MB
 _OPEN_COST = 1 * MB
-_HARMLESS_OPTIONS = {"path", "paths", "basepath", "mergeschema", "recursivefilelookup", "pathglobfilter"}
+# Beyond these spellings, Spark's reading of a folder's value is not Python's.
+_PLAIN_VALUES = {
+    "int": r"-?[0-9]+",
+    "date32[day]": r"[0-9]{4}-[0-9]{2}-[0-9]{2}",
+    "string": r"([^%]|%[2-7][0-9A-Fa-f])+",
+}
 
 
 @dataclass(frozen=True)
@@ -39,31 +40,24 @@ class Span:
 @dataclass(frozen=True)
 class ParquetFiles:
     types: dict[str, pa.DataType]
-    partition_columns: frozenset[str]
+    partition_columns: tuple[str, ...]
     tasks: list[list[Span]]
+    verified: frozenset[str] = frozenset()
+    """The columns that a pass has held to the files' checksums. Later ones must find the same rows."""
 
     @classmethod
-    def behind(cls, frame: DataFrame, types: dict[str, pa.DataType]) -> ParquetFiles | None:
-        """The files that `frame` reads, if it does nothing else and every process sees them as files."""
-        try:
-            relation = _bare_relation(frame)
-            uris = [urlparse(uri) for uri in frame.inputFiles()] if relation is not None else []
-            if relation is None or not uris or any(uri.scheme != "file" or uri.netloc for uri in uris):
-                return None
-            sizes = {path: os.path.getsize(path) for path in sorted(unquote(uri.path) for uri in uris)}
-            partition_columns = frozenset(relation.partitionSchema().fieldNames())
-            cores = frame.sparkSession.sparkContext.defaultParallelism
-        except Exception:
-            # Spark Connect and restricted clusters show no plan, and vendors change its classes.
-            return None
-        return cls(types, partition_columns, _plan(sizes, cores)) if len(sizes) == len(uris) else None
+    def of(cls, listing: Listing, types: dict[str, pa.DataType]) -> ParquetFiles:
+        return cls(types, listing.partition_columns, _plan(listing.sizes, listing.cores))
+
+    def having_read(self, columns: Sequence[str]) -> ParquetFiles:
+        return replace(self, verified=self.verified.union(columns))
 
     def reads(self, columns: Sequence[str]) -> bool:
         """Stored dates, times, decimals and nested types are left to Spark, which has rules of its own."""
         is_a = pa.types
         stored = (is_a.is_integer, is_a.is_floating, is_a.is_boolean, is_a.is_string)
         in_path = (is_a.is_integer, is_a.is_string, is_a.is_date32)
-        return not self.partition_columns.issuperset(columns) and all(
+        return not set(columns) <= set(self.partition_columns) and all(
             any(test(self.types[name]) for test in (in_path if name in self.partition_columns else stored))
             for name in columns
         )
@@ -73,7 +67,7 @@ class ParquetFiles:
             for span in self.tasks[task]:
                 yield from self._read(span, columns, rows)
                 pa.default_memory_pool().release_unused()
-        except (OSError, KeyError, ValueError, pa.ArrowException) as error:
+        except (OSError, KeyError, ValueError, OverflowError, pa.ArrowException) as error:
             raise GhostsparkError(DECLINED) from error
 
     def first_batch(self, columns: Sequence[str], rows: int) -> list[pa.RecordBatch]:
@@ -86,8 +80,11 @@ class ParquetFiles:
         in_path = {
             name: self._from_path(span.path, name) for name in columns if name in self.partition_columns
         }
-        # Small buffered reads keep the memory low however large a row group is.
-        with pq.ParquetFile(span.path, buffer_size=64 * 1024, pre_buffer=False) as file:
+        with (
+            (pa.OSFile if self.verified.issuperset(columns) else open_checked)(span.path) as source,
+            # Small buffered reads keep the memory low however large a row group is.
+            pq.ParquetFile(source, buffer_size=64 * 1024, pre_buffer=False) as file,
+        ):
             groups = [g for g in range(file.num_row_groups) if span.start <= _middle(file, g) < span.stop]
             for batch in file.iter_batches(rows, groups, stored, use_threads=False) if groups else ():
                 found = dict(zip(batch.schema.names, batch.columns))
@@ -97,27 +94,14 @@ class ParquetFiles:
                 )
 
     def _from_path(self, path: str, name: str) -> pa.Scalar:
-        pairs = filter(None, map(hive.folder_value, PurePosixPath(path).parent.parts))
-        (text,) = (value for key, value in pairs if key == name)
-        return hive.typed_value(text, self.types[name])
-
-
-def _bare_relation(frame: DataFrame) -> JavaObject | None:
-    plan = frame._jdf.queryExecution().optimizedPlan()
-    if plan.nodeName() == "Project":
-        # Only a choice of columns: nothing computed and nothing renamed.
-        if not plan.outputSet().subsetOf(plan.child().outputSet()):
-            return None
-        plan = plan.child()
-    if plan.nodeName() != "LogicalRelation" or plan.isStreaming() or plan.catalogTable().isDefined():
-        return None
-    relation = plan.relation()
-    # Delta's format is a subclass, so only the exact class will do.
-    file_format = relation.fileFormat().getClass().getName()
-    options = set(filter(None, relation.options().keys().mkString("\n").lower().split("\n")))
-    plain = file_format == "org.apache.spark.sql.execution.datasources.parquet.ParquetFileFormat"
-    by_name = frame.sparkSession.conf.get("spark.sql.parquet.fieldId.read.enabled", "false") == "false"
-    return relation if plain and by_name and options <= _HARMLESS_OPTIONS else None
+        folder = PurePosixPath(path).parent.parts[
+            self.partition_columns.index(name) - len(self.partition_columns)
+        ]
+        kind, (_, value) = self.types[name], hive.folder_value(folder) or ("", "")
+        spelling = _PLAIN_VALUES["int" if pa.types.is_integer(kind) else str(kind)]
+        if value is not None and not re.fullmatch(spelling, folder.partition("=")[2]):
+            raise ValueError(f"{folder} is left to Spark")
+        return hive.typed_value(value, kind)
 
 
 def _plan(sizes: dict[str, int], cores: int) -> list[list[Span]]:

@@ -5,6 +5,7 @@ summaries would reach a merging task thousands at a time.
 """
 
 import pickle
+import secrets
 from collections.abc import Iterable, Iterator
 from itertools import groupby
 from typing import Any
@@ -12,9 +13,15 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ghostspark.errors import GhostsparkError
 from ghostspark.stats.merging import Summary, merge_all
 
-SCHEMA = "origin long, piece long, content binary"
+SCHEMA = "origin long, label long, piece long, pieces long, content binary"
+ORDER = ("origin", "label", "piece")
+"""The origin fixes the order of merging. The label is random, and keeps two summaries of one origin apart."""
+LOST = "Spark lost or doubled a partial result. Run the job again, and if this recurs use another engine."
+Row = tuple[int, int, int, int, bytes]
+
 _PIECE_BYTES = 4096
 _BATCH_BYTES = 4096 * _PIECE_BYTES
 
@@ -22,21 +29,32 @@ _BATCH_BYTES = 4096 * _PIECE_BYTES
 def encode(origin: int, summary: Summary | None) -> Iterator[pa.RecordBatch]:
     if summary is None:
         return
-    content = pa.py_buffer(pickle.dumps(summary, protocol=5))
+    content, label = pa.py_buffer(pickle.dumps(summary, protocol=5)), secrets.randbits(63)
     for start in range(0, len(content), _BATCH_BYTES):
         part = content[start : start + _BATCH_BYTES]
         edges = np.append(np.arange(0, len(part), _PIECE_BYTES), len(part)).astype(np.int32)
         numbers = start // _PIECE_BYTES + np.arange(len(edges) - 1, dtype=np.int64)
-        pieces = pa.Array.from_buffers(pa.binary(), len(numbers), [None, pa.py_buffer(edges), part])
         yield pa.RecordBatch.from_pydict(
-            {"origin": np.full_like(numbers, origin), "piece": numbers, "content": pieces}
+            {
+                "origin": np.full_like(numbers, origin),
+                "label": np.full_like(numbers, label),
+                "piece": numbers,
+                "pieces": np.full_like(numbers, -(-len(content) // _PIECE_BYTES)),
+                "content": pa.Array.from_buffers(
+                    pa.binary(), len(numbers), [None, pa.py_buffer(edges), part]
+                ),
+            }
         )
 
 
-def decode(rows: Iterable[tuple[int, int, bytes]]) -> Iterator[tuple[int, Any]]:
-    """Origins and their summaries, one at a time, from rows sorted by origin and piece."""
-    for origin, pieces in groupby(rows, key=lambda row: row[0]):
-        yield origin, pickle.loads(b"".join(content for _, _, content in pieces))
+def decode(rows: Iterable[Row]) -> Iterator[tuple[int, Any]]:
+    """Origins and their summaries, one at a time, from rows in `ORDER`."""
+    for (origin, _), group in groupby(rows, key=lambda row: row[:2]):
+        _, _, numbers, counts, pieces = zip(*group)
+        if numbers != tuple(range(counts[0])):
+            raise GhostsparkError(LOST)
+        summary, pieces = pickle.loads(b"".join(pieces)), ()
+        yield origin, summary
 
 
 def merge_batches(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

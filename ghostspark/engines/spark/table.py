@@ -15,11 +15,12 @@ from pyspark.sql import types as T
 from pyspark.sql.pandas.types import to_arrow_type
 
 from ghostspark.engines import arrow
-from ghostspark.engines.base import ColumnTypes, Field, Frames, Scan, Table, unique_names
+from ghostspark.engines.base import TABLE_CHANGED, ColumnTypes, Field, Frames, Scan, Table, unique_names
 from ghostspark.engines.spark import summary_rows, tasks
 from ghostspark.engines.spark.broadcast import Broadcast, broadcast
 from ghostspark.engines.spark.faults import explained
 from ghostspark.engines.spark.first_rows import take_as_arrow
+from ghostspark.engines.spark.listing import bare_listing
 from ghostspark.engines.spark.parquet import DECLINED, ParquetFiles
 from ghostspark.engines.spark.stages import following_stages
 from ghostspark.errors import GhostsparkError
@@ -31,6 +32,8 @@ V = TypeVar("V")
 # The tasks in each round of merging. The driver receives at most one summary from each in the last.
 _SMALL_MERGE, _LARGE_MERGE = (4,), (64, 1)
 _SMALL_SUMMARY = 4 * MB
+# Not every server gives a task a context that would tell.
+_PARTITION = "spark_partition_id() AS partition"
 # Older releases take timestamps to be in UTC, and newer ones must be told.
 _IN_UTC: dict[str, Any] = {"timezone": "UTC"} if "timezone" in signature(to_arrow_type).parameters else {}
 
@@ -50,7 +53,8 @@ class SparkTable(Table):
             name: Field("other", None) if pa.types.is_null(kind) else arrow.field_of(kind)
             for name, kind in self._arrow_types.items()
         }
-        self.files = ParquetFiles.behind(frame, self._arrow_types)
+        listing = bare_listing(frame)
+        self.files = ParquetFiles.of(listing, self._arrow_types) if listing else None
 
     @cached_property
     def time_zone(self) -> str:
@@ -70,6 +74,10 @@ class SparkTable(Table):
             return [take_as_arrow(self._select(columns), schema, rows)]
 
     def count(self) -> int:
+        return self._count
+
+    @cached_property
+    def _count(self) -> int:
         with explained():
             return self.frame.count()
 
@@ -83,7 +91,17 @@ class SparkTable(Table):
         if files and len(files.tasks) <= rounds[-1]:
             rounds = ()
         task = partial(tasks.fold, tasks.Reader(scan, files, self.time_zone))
-        return merge_all(self._collect(self._source(scan.columns), task, rounds))
+        whole: tasks.Partial[S] | None = merge_all(self._collect(self._source(scan.columns), task, rounds))
+        receipt = whole.receipt if whole else tasks.Receipt()
+        if files:
+            _check_each_once(receipt.shares, len(files.tasks))
+            self.files = files.having_read(scan.columns)
+        elif scan.is_counted and receipt.rows != self.count():
+            raise GhostsparkError(
+                f"The table changed between the passes, or Spark lost or doubled a partial result: it counts "
+                f"{self.count():,} rows, and its tasks report {receipt.rows:,}. {TABLE_CHANGED}"
+            )
+        return whole.summary if whole else None
 
     def derive(self, scan: Scan[Frames], columns: ColumnTypes) -> DataFrame:
         plain = {int: T.LongType(), float: T.DoubleType(), bytes: T.BinaryType()}
@@ -99,8 +117,11 @@ class SparkTable(Table):
 
     def each(self, label: str, function: Callable[[int], V], count: int) -> list[V]:
         with following_stages(self.spark, label):
-            parts: list[Collected[V]] = self._collect(self._numbers(count), partial(tasks.each, function), ())
-        return [item for part in parts for item in part.items]
+            parts: list[Collected[tuple[int, V]]]
+            parts = self._collect(self._numbers(count), partial(tasks.each, function), ())
+        found = [item for part in parts for item in part.items]
+        _check_each_once([number for number, _ in found], count)
+        return [value for _, value in found]
 
     def _broadcast(self, task: tasks.Task) -> Broadcast[tasks.Task]:
         return broadcast(task, self.spark, self.pinned)
@@ -121,12 +142,12 @@ class SparkTable(Table):
     def _source(self, columns: Sequence[str]) -> DataFrame:
         """What `tasks.Reader` is handed: the rows, or the numbers of the file shares to read itself."""
         files = self._files_for(columns)
-        return self._numbers(len(files.tasks)) if files else self._select(columns)
+        return self._numbers(len(files.tasks)) if files else self._select(columns, _PARTITION)
 
     def _numbers(self, count: int) -> DataFrame:
-        return self.spark.range(0, count, 1, count)
+        return self.spark.range(0, count, 1, count).selectExpr("id", "id AS partition")
 
-    def _select(self, columns: Sequence[str]) -> DataFrame:
+    def _select(self, columns: Sequence[str], *more: str) -> DataFrame:
         """By position, so that no name has to be quoted."""
         numbered = {name: f"c{i}" for i, name in enumerate(self.types)}
         # Arrow's cast from decimal does not round to the nearest double, and Spark's does.
@@ -134,7 +155,7 @@ class SparkTable(Table):
             f"CAST({numbered[name]} AS DOUBLE)" if _is_fraction(self.types[name]) else numbered[name]
             for name in columns
         ]
-        return self.frame.toDF(*numbered.values()).selectExpr(*chosen)
+        return self.frame.toDF(*numbered.values()).selectExpr(*chosen, *more)
 
     def _collect(self, source: DataFrame, task: tasks.Task, rounds: Sequence[int]) -> list[S]:
         """The summaries that `task` makes, after a round of merging on each number of tasks in `rounds`."""
@@ -143,13 +164,18 @@ class SparkTable(Table):
             pieces = source.mapInArrow(partial(tasks.run, shared), summary_rows.SCHEMA)
             for width in rounds:
                 # Sorted, so that the summaries merge in the same order on every run.
-                pieces = pieces.repartition(width, F.col("origin")).sortWithinPartitions("origin", "piece")
+                pieces = pieces.repartition(width, F.col("origin")).sortWithinPartitions(*summary_rows.ORDER)
                 pieces = pieces.mapInArrow(summary_rows.merge_batches, summary_rows.SCHEMA)
             with explained():
-                rows = sorted(pieces.collect(), key=lambda row: row[:2])
+                rows = sorted(pieces.collect(), key=lambda row: row[:3])
         finally:
             shared.release()
         return [summary for _, summary in summary_rows.decode(tuple(row) for row in rows)]
+
+
+def _check_each_once(numbers: list[int], count: int) -> None:
+    if sorted(numbers) != list(range(count)):
+        raise GhostsparkError(summary_rows.LOST)
 
 
 def _is_fraction(kind: T.DataType) -> bool:

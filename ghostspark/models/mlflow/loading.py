@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, TypeGuard
 from ghostspark.models import registry
 from ghostspark.models.adapting import adapt
 from ghostspark.models.base import Model
-from ghostspark.models.mlflow.pyfunc import PyfuncModel, scratch_folder, with_signature
+from ghostspark.models.mlflow.pyfunc import PyfuncModel, with_signature
+from ghostspark.system.model_code import scratch_folder
 
 if TYPE_CHECKING:
     from mlflow.pyfunc import PyFuncModel

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import atexit
 import math
-import shutil
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -19,6 +16,7 @@ from ghostspark.models.answers import looks_like_labels
 from ghostspark.models.base import Model
 from ghostspark.models.functions import AnsweringModel
 from ghostspark.models.outputs import as_matrix
+from ghostspark.system.model_code import unpacked
 
 if TYPE_CHECKING:
     import mlflow.models
@@ -36,6 +34,7 @@ _LABELS_ALONE = (
 
 def with_signature(model: Model, metadata: mlflow.models.Model) -> Model:
     """Name the inputs of a model that was fitted on an array."""
+    model.logged_id = getattr(metadata, "model_id", None)
     schema = metadata.get_input_schema()
     if model.inputs is None and schema and schema.has_input_names() and not schema.is_tensor_spec():
         model.inputs = [str(name) for name in schema.input_names()]
@@ -51,7 +50,7 @@ class PyfuncModel(AnsweringModel):
     def __init__(self, loaded: PyFuncModel, folder: Path | None = None) -> None:
         super().__init__(loaded)
         self.kind = "MLflow pyfunc"
-        self._folder = folder
+        self._folder, self.logged_id = folder, getattr(loaded.metadata, "model_id", None)
         self._dtypes: dict[str, str] = {}
         schema = loaded.metadata.get_input_schema()
         specs = list(schema.inputs) if schema else []
@@ -102,10 +101,7 @@ class PyfuncModel(AnsweringModel):
         if files := vars(self).pop("_files", None):
             import mlflow.pyfunc  # noqa: PLC0415 (slow)
 
-            self._folder = scratch_folder()
-            for name, content in files.items():
-                (self._folder / name).parent.mkdir(parents=True, exist_ok=True)
-                (self._folder / name).write_bytes(content)
+            self._folder = unpacked(files)
             self.native = mlflow.pyfunc.load_model(str(self._folder))
 
     def _call(self, frame: pd.DataFrame) -> object:
@@ -156,10 +152,3 @@ class PyfuncModel(AnsweringModel):
 def _tensor(column: pd.Series, spec: TensorSpec) -> np.ndarray:
     values = np.array(column.tolist(), spec.type) if column.dtype == object else column.to_numpy(spec.type)
     return values.reshape(len(column), *spec.shape[1:])
-
-
-def scratch_folder() -> Path:
-    """A folder that lasts as long as the process, since a loaded model may read its files at any time."""
-    folder = tempfile.mkdtemp(prefix="ghostspark-model-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return Path(folder)

@@ -1,0 +1,72 @@
+"""No row is lost or counted twice on the way from the tasks to the driver."""
+
+import pytest
+
+from ghostspark import GhostsparkError, relevance
+from ghostspark.engines.spark import summary_rows
+from ghostspark.engines.spark.table import SparkTable
+from tests import brute, tables
+from tests.tables import to_spark
+
+X = tables.numeric()[0]
+FAULTS = {
+    "a lost summary": lambda pieces: pieces.where("origin != 1"),
+    "a lost piece": lambda pieces: pieces.where("origin != 1 OR piece != 0"),
+    "doubled pieces": lambda pieces: pieces.union(pieces.where("origin = 1")),
+    "a task that counts twice": lambda pieces: pieces.union(
+        pieces.where("origin = 1").withColumn("label", pieces.label - 1)
+    ),
+}
+
+
+def model(frame):
+    return frame.a * frame.b
+
+
+def strike(monkeypatch, frame, fault):
+    """The fault befalls what the reading tasks give, in every pass alike."""
+    original = type(frame).mapInArrow
+
+    def faulty(self, function, schema):
+        pieces = original(self, function, schema)
+        return pieces if function is summary_rows.merge_batches else fault(pieces.localCheckpoint())
+
+    monkeypatch.setattr(type(frame), "mapInArrow", faulty)
+
+
+def test_partitions_that_all_have_one_number(spark, monkeypatch):
+    monkeypatch.setattr("ghostspark.engines.spark.table._PARTITION", "0 AS partition")
+    result = relevance(model, to_spark(spark, X))
+    assert result.n_rows == len(X)
+    brute.assert_same(result, brute.matrix(model, X))
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_fault_through_the_jvm_is_an_error(spark, monkeypatch, fault):
+    strike(monkeypatch, frame := to_spark(spark, X), FAULTS[fault])
+    with pytest.raises(GhostsparkError, match="lost or doubled a partial result"):
+        relevance(model, frame)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("fault", ["a lost summary", "a task that counts twice"])
+def test_a_fault_in_the_direct_read_or_in_numbered_work_is_an_error(spark, monkeypatch, tmp_path, fault):
+    for name, part in enumerate((X[:200], X[200:])):
+        part.to_parquet(tmp_path / f"{name}.parquet", index=False)
+    strike(monkeypatch, frame := spark.read.parquet(str(tmp_path)), FAULTS[fault])
+    assert SparkTable(frame).files
+    for action in (lambda: relevance(model, frame), lambda: SparkTable(frame).each("", abs, 3)):
+        with pytest.raises(GhostsparkError, match="lost or doubled a partial result"):
+            action()
+
+
+def test_a_small_limit_on_results_is_explained(spark):
+    settings = spark.sparkContext._jsc.sc().conf()
+    frame = spark.range(0, 60_000, 1, 2).selectExpr("randn(1) AS a", "randn(2) AS b")
+    settings.set("spark.driver.maxResultSize", "500k")
+    try:
+        with pytest.raises(GhostsparkError, match=r"^A pass brings.*spark.driver.maxResultSize=1g"):
+            relevance(model, frame, method="permutation")
+    finally:
+        settings.remove("spark.driver.maxResultSize")
