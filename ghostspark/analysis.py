@@ -16,7 +16,7 @@ from ghostspark.options import Options
 from ghostspark.replacement.methods import Replacements, fit_replacements
 from ghostspark.result import Result
 from ghostspark.results.assembly import ResultBuilder
-from ghostspark.results.provenance import provenance
+from ghostspark.results.provenance import dataset, provenance
 from ghostspark.scoring.choice import Choice, choose_scorer, own_scorer
 from ghostspark.scoring.export import export_effects
 from ghostspark.scoring.measuring import plan_pass, sum_effects
@@ -58,7 +58,7 @@ def measure(prepared: Prepared) -> Result:
     options, model, table = prepared.options, prepared.model, prepared.table
     scoring = plan_pass(table, prepared.choice.scorer, prepared.replacements.methods, len(model.outputs))
     measurement = sum_effects(scoring, model, options.method, options.precision)
-    return ResultBuilder(
+    result = ResultBuilder(
         measurement=measurement,
         diagnostics=prepared.replacements.diagnostics,
         layout=table.layout,
@@ -69,6 +69,8 @@ def measure(prepared: Prepared) -> Result:
         provenance=provenance(model, table.source.engine, time.monotonic() - prepared.started),
         warnings=prepared.warnings,
     ).build()
+    result.provenance["dataset"] = dataset(table.layout.roles, table.survey.fingerprint)
+    return result
 
 
 def effects(prepared: Prepared) -> AnyFrame:

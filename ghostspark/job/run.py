@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 import shlex
 from contextlib import ExitStack
@@ -20,15 +21,19 @@ from ghostspark.job.result_view import show_result
 from ghostspark.job.saving import save_or_rescue
 from ghostspark.models.base import Model
 from ghostspark.models.loading import load_model
+from ghostspark.models.sparkml.loading import STAGING
 from ghostspark.options import Options
 from ghostspark.report.files import result_files
 from ghostspark.result import Result
 from ghostspark.results.storage import results_table
 from ghostspark.results.storage.effects_file import check_effects_path, write_effects
 from ghostspark.results.storage.result_folder import REPORT, check_output, load_result
+from ghostspark.sources.delta import pinned
+from ghostspark.sources.lineage import origin_of
 from ghostspark.sources.reading import read_table
 from ghostspark.sources.source import Source
 from ghostspark.system import progress
+from ghostspark.system.databricks import on_databricks
 from ghostspark.system.redaction import redact
 from ghostspark.tracking.entries import Extras, comparison_extras
 
@@ -88,13 +93,16 @@ def _run(job: Job, spark: SparkSession | None, tracker: Tracker | None) -> bool:
     if job.effects:
         check_effects_path(job.effects, spark)
     baseline_name, baseline = _baseline(job, tracker)
-    prepared, notes = _prepare(job, spark)
+    prepared, source, notes = _prepare(job, spark)
     if spark and job.results_table:
         results_table.prepare_table(spark, job.results_table)
 
     result = analysis.measure(prepared)
     result.warnings[:0] = notes
     result.provenance.update(job.provenance)
+    result.provenance["dataset"].update(origin_of(source))
+    if source.delta_version is not None:
+        result.provenance["delta_version"] = source.delta_version
     with progress.step("Saving"):
         files = save_or_rescue(result, job.output)
     show_result(result)
@@ -134,25 +142,36 @@ def _baseline(job: Job, tracker: Tracker | None) -> tuple[str, Result | None]:
     return name, baseline
 
 
-def _prepare(job: Job, spark: SparkSession | None) -> tuple[analysis.Prepared, list[str]]:
+def _prepare(job: Job, spark: SparkSession | None) -> tuple[analysis.Prepared, Source, list[str]]:
+    """Also gives the source as it was read, and notes on the reading."""
     options = job.options
-    with progress.step("Loading the model"):
+    with progress.step("Loading the model"), process.environment(**_staging(job.output)):
         model = load_model(job.model, spark)
     wanted, text = _columns_to_read(model, options)
     levels = _known_levels(model, options)
 
-    def open_source(source: Source) -> tuple[object, list[str]]:
+    def open_source(source: Source) -> tuple[object, Source, list[str]]:
+        source, doubts = pinned(source, spark)
         source = replace(source, trained_on_text=tuple(_trained_on_text(model, levels)))
         frame, notes = read_table(source, spark, wanted, text, levels)
-        return (LocalTable(frame, is_from_file=True) if isinstance(frame, pd.DataFrame) else frame), notes
+        table = LocalTable(frame, is_from_file=True) if isinstance(frame, pd.DataFrame) else frame
+        return table, source, [*doubts, *notes]
 
     with progress.step("Opening the table"):
-        data, notes = open_source(job.source)
+        data, source, notes = open_source(job.source)
         if isinstance(options.train, Source):
-            train, more = open_source(options.train)
+            train, _, more = open_source(options.train)
             options = replace(options, train=train)
             notes = [*notes, *(f"Training table: {note}" for note in more)]
-    return analysis.prepare(model, data, options), notes
+    return analysis.prepare(model, data, options), source, notes
+
+
+def _staging(output: str) -> dict[str, str]:
+    """On Databricks a Spark ML model reaches Spark through a volume, and the output's can be written."""
+    volume = re.match(r"(?:dbfs:)?(/Volumes(/[^/]+){3})", output)
+    return (
+        {STAGING: f"{volume[1]}/staging"} if volume and on_databricks() and STAGING not in os.environ else {}
+    )
 
 
 def _known_levels(model: Model, options: Options) -> dict[str, list[str]]:
@@ -205,4 +224,6 @@ def _log(
         raise OSError(
             f"{error} The result is saved. Log it later with:\n  {shlex.join(map(redact, command))}"
         ) from None
+    for note in tracker.notes:
+        terminal.remark(note, "Note")
     terminal.say(f"MLflow run: {run_id}, in experiment {tracker.experiment} at {tracker.uri}")

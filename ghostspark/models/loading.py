@@ -15,7 +15,8 @@ from ghostspark.errors import GhostsparkError, first_line, quoted
 from ghostspark.models import registry
 from ghostspark.models.adapting import adapt
 from ghostspark.models.base import Model
-from ghostspark.models.mlflow.loading import adapt_pyfunc, download, is_pyfunc, load_folder, registry_for
+from ghostspark.models.fetching import fetch
+from ghostspark.models.mlflow.loading import adapt_pyfunc, is_pyfunc, load_folder, registry_for
 from ghostspark.system.redaction import redact
 
 if TYPE_CHECKING:
@@ -63,14 +64,14 @@ def load_model(model: object, spark: SparkSession | None = None) -> Model:
 
 
 def _load(location: str, spark: SparkSession | None) -> Model:
-    path = Path(location).expanduser()
+    path, known_as = Path(location).expanduser(), location
     if _URI.match(location):
         for library in registry.libraries():
             if (native := library.load_uri(location, spark)) is not None:
                 return adapt(native)
-        path = download(location)
+        path, known_as = fetch(location)
     if (path / "MLmodel").is_file():
-        return load_folder(path, location)
+        return load_folder(path, known_as)
     for library in registry.libraries():
         if (native := library.load_path(path, spark)) is not None:
             return adapt(native)

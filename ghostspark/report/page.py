@@ -104,6 +104,7 @@ def _held_fixed(result: Result) -> str:
 
 def _provenance(result: Result) -> dict[str, object]:
     known = {**result.provenance, "scorer": result.scorer, "why no shortcut": result.scorer_reason}
+    known.pop("dataset", None)  # It is for MLflow, and lists every column.
     if isinstance(known.get("seconds"), int | float):
         known["seconds"] = number(known["seconds"])
     if result.precision is not None:

@@ -4,11 +4,35 @@ import datetime
 import platform
 import sys
 
+from ghostspark.engines.base import Field
 from ghostspark.models import registry
 from ghostspark.models.base import Model
 from ghostspark.results.treatment import MEASURE
+from ghostspark.table.reading import Fingerprint
+from ghostspark.table.roles import Roles
 
 _PACKAGES = ("ghostspark", "numpy", "pandas", *registry.PACKAGES)
+_NUMBERS = {
+    **dict.fromkeys(("int8", "int16", "int32", "uint8", "uint16"), "integer"),
+    **dict.fromkeys(("int64", "uint32", "uint64"), "long"),
+    **dict.fromkeys(("float16", "float32", "float"), "float"),
+}
+
+
+def dataset(roles: Roles, fingerprint: Fingerprint) -> dict[str, object]:
+    """What pass 1 read. The job adds where it came from."""
+    return {
+        "rows": fingerprint.rows,
+        "checksum": f"{fingerprint.checksum % 2**64:016x}",
+        "schema": [[name, _type_of(roles.fields[name])] for name in roles.columns],
+    }
+
+
+def _type_of(field: Field) -> str:
+    """By MLflow's names."""
+    if field.kind == "number":
+        return _NUMBERS.get(str(field.dtype).lower().removesuffix("[pyarrow]"), "double")
+    return {"text": "string", "boolean": "boolean"}.get(field.kind, "datetime" if field.is_time else "binary")
 
 
 def provenance(model: Model, engine: str, seconds: float) -> dict[str, object]:
@@ -17,6 +41,7 @@ def provenance(model: Model, engine: str, seconds: float) -> dict[str, object]:
         "created": datetime.datetime.now(datetime.timezone.utc).isoformat(timespec="seconds"),
         "engine": engine,
         "model": model.kind,
+        **({"model_id": model.logged_id} if model.logged_id else {}),
         "response": model.response,
         "error": "MSPE" if model.classes is None and model.response != "probability" else "Brier score",
         "measure": MEASURE,

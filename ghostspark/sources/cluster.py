@@ -8,6 +8,7 @@ import re
 from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
+from ghostspark.engines.hive import is_hidden
 from ghostspark.sources.disk import Disk, not_found
 from ghostspark.sources.files import is_glob
 
@@ -23,11 +24,18 @@ def literal_path(path: str) -> str:
 def list_files(spark: SparkSession, location: str) -> list[str]:
     try:
         listing = spark.read.format("binaryFile").option("recursiveFileLookup", True).load(_quietly(location))
-        return sorted({unquote(uri) for uri in listing.inputFiles()})
+        paths = {unquote(uri) for uri in listing.inputFiles()}
+        # Spark's listing keeps Parquet's summaries, such as _metadata.
+        return sorted(path for path in paths if not is_hidden(posixpath.basename(path)))
     except Exception as error:
         if "PATH_NOT_FOUND" in str(error):
             raise not_found(location, on_spark=True) from None
         raise
+
+
+def delta_commits(spark: SparkSession, folder: str) -> list[str]:
+    listing = spark.read.format("binaryFile").load(_quietly(f"{folder.rstrip('/')}/_delta_log/*.json"))
+    return listing.inputFiles()
 
 
 def first_lines(spark: SparkSession, path: str, count: int) -> list[bytes]:
@@ -56,9 +64,7 @@ def delta_root(spark: SparkSession, location: str) -> str | None:
 
 def _has_delta_log(spark: SparkSession, folder: str) -> bool:
     try:
-        return bool(
-            spark.read.format("binaryFile").load(_quietly(f"{folder}/_delta_log/*.json")).inputFiles()
-        )
+        return bool(delta_commits(spark, folder))
     except Exception as error:
         # Databricks refuses to read a Delta table in another format. Other failures recur in the real read.
         return "[DELTA_" in str(error)

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ghostspark.errors import GhostsparkError, first_line, quoted
-from ghostspark.sources import jsonl
+from ghostspark.sources import delta, jsonl
 from ghostspark.sources.csv.local import read_csv
 from ghostspark.sources.disk import Disk
 from ghostspark.sources.files import Files
@@ -24,25 +24,31 @@ def read(source: Source, wanted: Sequence[str], text: Sequence[str]) -> tuple[pd
         what = "--query" if source.location is None else "A catalog table"
         raise GhostsparkError(f"{what} needs Spark. Pass --engine spark.")
     disk = Disk(source.location)
-    root = disk.delta_root()
-    if root or source.format == "delta":
-        raise GhostsparkError(
-            f"{public_location(root or source.location)} is a Delta table, whose folder also holds "
-            "deleted rows. Read it with --engine spark, in a session that has Delta."
-        )
-    files = Files.of(source.location, disk.list_files(), source.format, disk.peek)
-    source.check_fits(files.format)
     notes: list[str] = []
-    if files.format == "csv":
-        table, notes = read_csv(disk, files, source, wanted, text)
-    elif files.format == "json":
-        table = jsonl.read_locally(disk, files, wanted, text, notes)
+    if root := disk.delta_root():
+        source.check_fits("delta")
+        delta.check_whole(disk.path, root, source.format)
+        table = delta.read_locally(source.location, source.delta_version, wanted)
+    elif source.format == "delta":
+        raise GhostsparkError(f"Found no Delta table at {public_location(source.location)!r}. Check --data.")
     else:
-        table = _columnar(disk, files, wanted, notes)
+        table, notes = _files(disk, source, wanted, text)
     if has_stray_index(table.column_names, wanted, notes):
         table = table.drop_columns([PANDAS_INDEX])
     table = table.rename_columns(match_names(table.column_names, [*wanted, *text], notes))
     return _to_pandas(filtered(table, source.where) if source.where else table), notes
+
+
+def _files(
+    disk: Disk, source: Source, wanted: Sequence[str], text: Sequence[str]
+) -> tuple[pa.Table, list[str]]:
+    files, notes = Files.of(disk.location, disk.list_files(), source.format, disk.peek), list[str]()
+    source.check_fits(files.format)
+    if files.format == "csv":
+        return read_csv(disk, files, source, wanted, text)
+    if files.format == "json":
+        return jsonl.read_locally(disk, files, wanted, text, notes), notes
+    return _columnar(disk, files, wanted, notes), notes
 
 
 def _columnar(disk: Disk, files: Files, wanted: Sequence[str], notes: list[str]) -> pa.Table:

@@ -33,6 +33,8 @@ class Source:
     """CSV columns to leave as text, however they look."""
     trained_on_text: tuple[str, ...] = ()
     """More of them, which the model asks for. Other formats keep their own types."""
+    delta_version: int | None = None
+    """Of a Delta table, once it is pinned."""
 
     def check(self) -> None:
         """Refuse settings that are wrong whatever the data. Needs no Spark and reads nothing."""

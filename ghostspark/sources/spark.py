@@ -11,10 +11,10 @@ from pyspark.sql import DataFrame, DataFrameReader, SparkSession
 
 from ghostspark.engines.spark.faults import explained
 from ghostspark.errors import GhostsparkError
-from ghostspark.sources import cluster, jsonl
+from ghostspark.sources import catalog, cluster, delta, jsonl
 from ghostspark.sources.csv.spark import read_csv
 from ghostspark.sources.disk import not_found
-from ghostspark.sources.files import Files, is_glob, may_be_table
+from ghostspark.sources.files import Files, is_glob
 from ghostspark.sources.names import PANDAS_INDEX, has_stray_index, match_names
 from ghostspark.sources.source import Source
 from ghostspark.system.redaction import public_location
@@ -28,12 +28,10 @@ def read(
     if location is None:
         with explained("Spark cannot run --query", "Correct the query."):
             frame = _analysed(spark.sql(str(source.query).strip().rstrip(";")))
-    elif source.format == "table" or (
-        not source.format and may_be_table(location) and not os.path.exists(location)
-    ):
+    elif catalog.names_a_table(source, spark):
         source.check_fits("table")
         with explained(f"Spark cannot read the table {location!r}", "Check --data and your access to it."):
-            frame = _table(spark, location)
+            frame = _table(_versioned(spark, source), location)
     else:
         remedy = "Check that the files are complete, that Spark may read them, and that --format fits them."
         with explained(f"Spark cannot read {public_location(location)!r}", remedy):
@@ -55,9 +53,15 @@ def _analysed(frame: DataFrame) -> DataFrame:
     return frame
 
 
-def _table(spark: SparkSession, name: str) -> DataFrame:
+def _versioned(spark: SparkSession, source: Source) -> DataFrameReader:
+    return (
+        spark.read if source.delta_version is None else spark.read.option("versionAsOf", source.delta_version)
+    )
+
+
+def _table(reader: DataFrameReader, name: str) -> DataFrame:
     try:
-        return _analysed(spark.table(name))
+        return _analysed(reader.table(catalog.quoted_name(name)))
     except Exception as error:
         if "TABLE_OR_VIEW_NOT_FOUND" in str(error):
             raise not_found(name, on_spark=True) from None
@@ -75,7 +79,8 @@ def _files(
     root = cluster.delta_root(spark, location)
     if root or source.format == "delta":
         source.check_fits("delta")
-        return _delta(spark, location, root or location, source.format)
+        delta.check_whole(location, root or location, source.format)
+        return _delta(_versioned(spark, source), location)
     pattern = cluster.literal_path(location) if os.path.exists(location) else location
     files = Files.of(pattern, cluster.list_files(spark, pattern), source.format, partial(cluster.peek, spark))
     source.check_fits(files.format)
@@ -101,15 +106,9 @@ def _reader(spark: SparkSession, files: Files) -> DataFrameReader:
     return spark.read if is_flat else spark.read.option("recursiveFileLookup", True)
 
 
-def _delta(spark: SparkSession, location: str, root: str, given: str | None) -> DataFrame:
-    is_whole = location.rstrip("/") == root or os.path.abspath(location) == root
-    if not is_whole or given not in (None, "delta"):
-        raise GhostsparkError(
-            f"{public_location(root)} is a Delta table, whose folder also holds deleted rows. Give --data "
-            "that folder with no other --format than delta, and choose rows with --where."
-        )
+def _delta(reader: DataFrameReader, location: str) -> DataFrame:
     try:
-        return _analysed(spark.read.format("delta").load(location))
+        return _analysed(reader.format("delta").load(location))
     except Exception as error:
         if not any(sign in str(error) for sign in ("DATA_SOURCE_NOT_FOUND", "DELTA_CONFIGURE_SPARK_SESSION")):
             raise

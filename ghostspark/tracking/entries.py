@@ -17,7 +17,7 @@ from ghostspark.system.redaction import redact
 
 # The run may be the user's, with an `alpha` and a `seed` of its own.
 PREFIX = "ghostspark."
-_PROVENANCE = ("data_source", "model_source", "run_key", "engine", "model", "response")
+_PROVENANCE = ("data_source", "delta_version", "model_source", "run_key", "engine", "model", "response")
 _VALUE_BYTES = 500  # The shortest limit of any server.
 _NAME_BYTES = 160
 _SUFFIXED = re.compile(r".*-[0-9a-f]{12}")
@@ -36,7 +36,11 @@ def parameters(result: Result) -> dict[str, str]:
     given = {
         "method": [result.method, *result.others],
         **result.settings,
-        **{name: result.provenance[name] for name in _PROVENANCE if result.provenance.get(name)},
+        **{
+            name: result.provenance[name]
+            for name in _PROVENANCE
+            if result.provenance.get(name) not in (None, "")
+        },
         "scorer_used": result.scorer,
     }
     return {PREFIX + name: as_value(value) for name, value in given.items()}

@@ -15,6 +15,7 @@ from ghostspark.system.databricks import on_databricks
 
 _DATABASES = ("sqlite", "postgresql", "mysql", "mssql")
 _CONNECT_SECONDS = 10
+_VARIABLE = "MLFLOW_TRACKING_URI"
 
 
 def resolve_uri(given: str | None) -> str:
@@ -65,11 +66,15 @@ def short_timeouts(retries: int = 1, seconds: int = _CONNECT_SECONDS) -> Iterato
 @contextmanager
 def as_current_store(uri: str) -> Iterator[None]:
     """`runs:/` and `models:/` resolve against MLflow's global setting, which is put back afterwards."""
+    # MLflow would report the variable's value as its own setting, and may set the variable itself.
+    variable = os.environ.pop(_VARIABLE, None)
     before = mlflow.get_tracking_uri() if mlflow.is_tracking_uri_set() else None
-    mlflow.set_tracking_uri(uri)
     try:
+        mlflow.set_tracking_uri(uri)
+        os.environ[_VARIABLE] = uri
         yield
     finally:
         mlflow.set_tracking_uri(before)  # type: ignore[arg-type]
-        if before is None:
-            os.environ.pop("MLFLOW_TRACKING_URI", None)
+        os.environ.pop(_VARIABLE, None)
+        if variable is not None:
+            os.environ[_VARIABLE] = variable

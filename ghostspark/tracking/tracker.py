@@ -15,7 +15,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import mlflow
-from mlflow.entities import Metric, Param, RunTag
+from mlflow.entities import Param, RunTag
 from mlflow.exceptions import MlflowException
 from mlflow.tracking import fluent
 from mlflow.tracking.context.registry import resolve_tags
@@ -26,15 +26,16 @@ from ghostspark.report.files import result_files
 from ghostspark.result import Result
 from ghostspark.results.storage import result_json
 from ghostspark.results.storage.result_folder import RESULT
+from ghostspark.results.storage.sheets import side_by_side
 from ghostspark.system.redaction import describe, redact
-from ghostspark.tracking import entries
+from ghostspark.tracking import entries, lineage
 from ghostspark.tracking.entries import PREFIX, Extras, as_value
-from ghostspark.tracking.store import open_client, resolve_uri, short_timeouts
+from ghostspark.tracking.store import as_current_store, open_client, resolve_uri, short_timeouts
 
 ARTIFACTS = "ghostspark"
+TABLE = "relevance_table.json"
 DEFAULT_EXPERIMENT = "ghostspark"
 _COMPLETE = f"{PREFIX}format_version"
-_METRICS_IN_BATCH = 1000
 
 
 def log_result(
@@ -56,7 +57,11 @@ def load_run(run_id: str, tracking_uri: str | None) -> Result:
         with short_timeouts():
             client = open_client(uri)
             client.get_run(run_id)
-        with short_timeouts(retries=3, seconds=120), tempfile.TemporaryDirectory() as folder:
+        with (
+            short_timeouts(retries=3, seconds=120),
+            as_current_store(uri),
+            tempfile.TemporaryDirectory() as folder,
+        ):
             content = Path(client.download_artifacts(run_id, f"{ARTIFACTS}/{RESULT}", folder)).read_bytes()
     return result_json.loads(content, f"{RESULT} of run {run_id}")
 
@@ -68,6 +73,7 @@ class Tracker:
         self.uri = resolve_uri(tracking_uri)
         self.started = _now()
         self.created: str | None = None
+        self.notes: list[str] = []
         remedy = "Check the server, the tracking URI and the experiment, or save now and log later."
         with _explained(f"Cannot use the MLflow store at {self.uri}", remedy), short_timeouts():
             self.client = open_client(self.uri)
@@ -82,16 +88,18 @@ class Tracker:
     ) -> str:
         extras = extras or Extras()
         artifacts = {**files, **_figures(result), **extras.files}
-        metrics = [Metric(key, v, _now(), 0) for key, v in (entries.metrics(result) | extras.metrics).items()]
         parameters = [Param(*entry) for entry in entries.parameters(result).items()]
         tags = {**extras.tags, _COMPLETE: str(result_json.FORMAT_VERSION)}
         try:
             with short_timeouts(retries=3, seconds=120):
                 run_id = self._run_to_fill(name or result.provenance.get("run_key"))
                 self.client.log_batch(run_id, params=parameters)
-                for start in range(0, len(metrics), _METRICS_IN_BATCH):
-                    self.client.log_batch(run_id, metrics=metrics[start : start + _METRICS_IN_BATCH])
+                tags |= self._log_measures(run_id, result)
+                lineage.log_metrics(self.client, run_id, extras.metrics)
                 self._upload(run_id, artifacts)
+                table = side_by_side(result).rename_axis(index="variable").reset_index()
+                with as_current_store(self.uri):  # MLflow 3.0 looks the run up there, whatever the client's.
+                    self.client.log_table(run_id, table, f"{ARTIFACTS}/{TABLE}")
                 self.client.log_batch(
                     run_id, tags=[RunTag(key, as_value(value)) for key, value in tags.items()]
                 )
@@ -100,6 +108,18 @@ class Tracker:
         except Exception as error:
             raise OSError(f"Logging to {redact(self.uri)} failed ({describe(error)}).") from None
         return run_id
+
+    def _log_measures(self, run_id: str, result: Result) -> dict[str, str]:
+        """The data and the metrics. Returns a tag if the model could not be given them."""
+        if dataset := lineage.dataset_of(result):
+            lineage.log_dataset(self.client, run_id, dataset)
+        metrics, model_id = entries.metrics(result), result.provenance.get("model_id")
+        refusal = lineage.log_to_model(self.client, run_id, metrics, model_id, dataset) if model_id else None
+        if refusal or not model_id:
+            lineage.log_metrics(self.client, run_id, metrics)
+        if refusal:
+            self.notes.append(f"The metrics are on the run alone, not on the model {model_id}. {refusal}")
+        return {f"{PREFIX}model_metrics": f"Not logged. {refusal}"} if refusal else {}
 
     def record_failure(self, error: BaseException, is_killed: bool, sources: dict[str, str]) -> None:
         """Leave a FAILED or KILLED run if the store still answers. An active run is its owner's to end."""

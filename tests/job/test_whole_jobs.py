@@ -17,7 +17,7 @@ from mlflow import MlflowClient
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression
 
-from ghostspark import Result
+from ghostspark import Result, relevance
 from tests import brute
 from tests.conftest import ROOT
 from tests.processes import connect_server, finish, free_port, mlflow_server, started, wait_for
@@ -196,3 +196,35 @@ def test_spark_connect(table, tmp_path):
     assert (
         pd.read_parquet("spark-warehouse/history")["relevance"].tolist() == result.table["relevance"].tolist()
     )
+
+
+@pytest.mark.service
+def test_spark_ml_from_mlflow_on_spark_connect(spark, table, tmp_path):
+    import mlflow.spark
+    from pyspark.ml import Pipeline, feature, regression
+
+    stages = [
+        feature.StringIndexer(inputCol="region", outputCol="code"),
+        feature.VectorAssembler(inputCols=["a", "b", "code"], outputCol="features"),
+        regression.GBTRegressor(labelCol="y", maxIter=2, maxDepth=3),
+    ]
+    model = Pipeline(stages=stages).fit(frame := spark.read.parquet(str(tmp_path / "test.parquet")))
+    mlflow.spark.save_model(model, "logged", pip_requirements=["numpy"], dfs_tmpdir=str(tmp_path / "dfs"))
+    wanted = relevance(model, frame)
+    job = (*GHOSTSPARK, "run", "--data=test.parquet", "--model=logged", "--no-mlflow")
+
+    def run(url, staging, *flags):
+        variables = {**os.environ, "MLFLOW_DFS_TMP": staging}
+        with started(*job, f"--remote={url}", *flags, env=variables) as process:
+            return finish(process)
+
+    with connect_server() as (_, url):
+        for staging, scorer in (("", "auto"), ("staging", "predict")):
+            code, printed = run(url, staging, f"--scorer={scorer}")
+            assert code == 0, printed
+            brute.assert_same(Result.load("ghostspark-output"), wanted)
+        code, printed = run(url, "test.parquet/staging")
+    assert (code, "Set MLFLOW_DFS_TMP" in printed, "Reading the table" in printed) == (2, True, False), (
+        printed
+    )
+    assert os.listdir("staging") == []

@@ -170,3 +170,26 @@ def test_a_three_part_name_on_databricks_is_looked_up_in_unity_catalog(tmp_path,
     for name in ("main.rent.price@champion", "price/1"):
         relevance(f"models:/{name}", X)
     assert asked == ["databricks-uc", "databricks"]
+
+
+@pytest.mark.parametrize("name", ["model.joblib", "logged"])
+def test_a_model_on_s3a_comes_by_sparks_own_file_system(spark, tmp_path, name):
+    """Hadoop's mount table stands in for the S3 connector, whose jars pip does not have."""
+    joblib.dump(model := LinearRegression().fit(X, Y), tmp_path / "model.joblib")
+    mlflow.sklearn.save_model(model, tmp_path / "logged", serialization_format="cloudpickle", **LOGGED)
+    hadoop, bucket = spark.sparkContext._jsc.hadoopConfiguration(), name.partition(".")[0]
+    settings = {
+        "fs.s3a.impl": "org.apache.hadoop.fs.viewfs.ViewFileSystemOverloadScheme",
+        f"fs.viewfs.mounttable.{bucket}.link./models": tmp_path.as_uri(),
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        # Were the JVM to fail, no other client may go looking for S3.
+        patch.setattr("ghostspark.models.fetching._by_fsspec", None)
+        patch.setattr("ghostspark.models.fetching.download", None)
+        for key, value in settings.items():
+            hadoop.set(key, value)
+        try:
+            assert_same(relevance(f"s3a://{bucket}/models/{name}", X), brute.matrix(model.predict, X))
+        finally:
+            for key in settings:
+                hadoop.unset(key)

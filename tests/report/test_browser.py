@@ -117,15 +117,46 @@ def test_print_hides_no_row_or_column(tab, tmp_path):
 
 
 @pytest.mark.thorough
-def test_the_report_inside_mlflow(tab, mlflow_server):
-    from mlflow import MlflowClient
+def test_a_review_in_mlflow(tab, mlflow_server, table, command):
+    import joblib
+    import mlflow.sklearn
+    from deltalake import write_deltalake
+
+    from ghostspark import Result
+    from ghostspark.tracking.store import as_current_store
+
+    client, page = mlflow.MlflowClient(mlflow_server), tab.page
+    experiment_id = client.create_experiment("browser")
+    with as_current_store(mlflow_server), mlflow.start_run(experiment_id=experiment_id):
+        kept = {"pip_requirements": ["numpy"], "serialization_format": "cloudpickle"}
+        mlflow.sklearn.log_model(
+            joblib.load("model.joblib"), name="fit", registered_model_name="rent", **kept
+        )
+    write_deltalake("rents", table)
+    job = ("run", "--engine=local", "--data=rents", "--model=models:/rent/1", "--experiment=browser")
+    assert command(*job, f"--tracking-uri={mlflow_server}")[0] == 0
+    run = client.search_runs([experiment_id])[0]
+    leading = str(Result.load("ghostspark-output").table.relevance["a"])[:5]
+    # MLflow's assistant panel may have the server look for language models elsewhere.
+    page.route("**/mlflow/assistant/**", lambda route: route.abort())
+    runs = f"{mlflow_server}/#/experiments/{experiment_id}/runs"
+
+    page.goto(f"{runs}/{run.info.run_id}")
+    page.get_by_text(f"rents ({run.inputs.dataset_inputs[0].dataset.digest})").first.click()
+    for fact in ("num rows: 600", "delta version: 0", "double"):
+        page.get_by_role("dialog").get_by_text(fact).first.wait_for()
+
+    page.goto(f"{runs}/{run.info.run_id}/artifacts/ghostspark/relevance_table.json")
+    page.get_by_role("columnheader", name="ghost_r2").wait_for(state="attached")
+    page.get_by_role("cell").filter(has_text=leading).first.wait_for()
+
+    page.goto(f"{mlflow_server}/#/models/rent/versions/1")
+    page.get_by_role("link", name="fit", exact=True).click()
+    page.get_by_role("row").filter(has_text="relevance/a").filter(has_text=leading).wait_for()
+    assert f"/models/{client.get_run(run.info.run_id).inputs.model_inputs[0].model_id}" in page.url
 
     run_id = full_result().log_to_mlflow(tracking_uri=mlflow_server, experiment="browser")
-    experiment_id = MlflowClient(mlflow_server).get_run(run_id).info.experiment_id
-    # MLflow's assistant panel may have the server look for language models elsewhere.
-    tab.page.route("**/mlflow/assistant/**", lambda route: route.abort())
-    run_page = f"{mlflow_server}/#/experiments/{experiment_id}/runs/{run_id}"
-    tab.page.goto(f"{run_page}/artifacts/ghostspark/report.html")
+    page.goto(f"{runs}/{run_id}/artifacts/ghostspark/report.html")
     viewer = tab.page.locator("iframe[sandbox]")
     viewer.content_frame.locator("footer").wait_for(state="attached")
     frame = viewer.element_handle().content_frame()

@@ -19,7 +19,8 @@ def test_a_result_goes_to_the_default_store_and_comes_back(store):
     assert run.data.metrics["relevance/a"] == 1 / 3
     assert run.data.metrics["permutation_relevance/größe"] == 0.1
     assert run.data.params["ghostspark.data_source"] == "test.parquet"
-    artifacts = Path(store.download_artifacts(run.info.run_id, "ghostspark", "."))
+    with as_current_store(store.tracking_uri):
+        artifacts = Path(store.download_artifacts(run.info.run_id, "ghostspark", "."))
     assert (artifacts / "report.html").is_file()
     assert (artifacts / "matrix.csv").is_file()
     assert {path.read_bytes()[:4] for path in (artifacts / "figures").iterdir()} == {b"\x89PNG"}
@@ -36,6 +37,8 @@ def test_the_environment_names_the_store_and_experiment(store, monkeypatch, no_p
     run = store.get_run(small_result().log_to_mlflow(run_name="mine"))
     assert (store.get_experiment(run.info.experiment_id).name, run.info.run_name) == ("nightly", "mine")
     assert not Path("mlflow.db").exists()
+    monkeypatch.delenv("MLFLOW_TRACKING_URI")
+    assert not mlflow.is_tracking_uri_set()
 
 
 def test_an_active_run_is_used_and_left_open(store, no_pictures):

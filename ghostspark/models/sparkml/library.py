@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING
 from ghostspark.errors import GhostsparkError
 from ghostspark.models.base import Model
 from ghostspark.models.library import Library
+from ghostspark.models.sparkml.loading import is_remote, load_remotely, load_saved, saved_class
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -30,34 +30,22 @@ class SparkML(Library):
         location = str(path.resolve())
         if spark is None:
             raise GhostsparkError(f"{location} is a Spark ML model, which needs Spark. Use the Spark engine.")
-        return _load(location, _saved_class(location, spark))
+        return load_saved(location, saved_class(location, spark))
 
     def load_uri(self, uri: str, spark: SparkSession | None) -> object | None:
         if spark is None or uri.startswith(("runs:", "models:")):
             return None
         try:
-            saved = _saved_class(uri, spark)
+            saved = saved_class(uri, spark)
         except Exception:
             return None
-        return _load(uri, saved)
+        return load_saved(uri, saved)
 
     def load_flavour(self, folder: Path, location: str) -> object:
+        if is_remote():
+            return load_remotely(folder, location)
         # On a cluster the executors read the model too, and MLflow knows how to stage it for them.
         return import_module("mlflow.spark").load_model(location)
-
-
-def _saved_class(location: str, spark: SparkSession) -> str:
-    (metadata,) = spark.read.text(location.rstrip("/") + "/metadata").take(1)
-    return str(json.loads(metadata[0])["class"]).replace("org.apache.spark.", "pyspark.")
-
-
-def _load(location: str, saved: str) -> object:
-    module, _, name = saved.rpartition(".")
-    if not f"{module}.".startswith(("pyspark.ml.", "xgboost.spark.")):
-        raise GhostsparkError(
-            f"{location} holds a {saved}. Load it yourself, or save it inside a PipelineModel."
-        )
-    return getattr(import_module(module), name).load(location)
 
 
 LIBRARY = SparkML()

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import posixpath
 import re
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 from urllib.parse import urlsplit
@@ -14,6 +13,7 @@ from urllib.request import url2pathname
 import fsspec
 
 from ghostspark.errors import GhostsparkError
+from ghostspark.system import hadoop
 from ghostspark.system.databricks import on_databricks
 from ghostspark.system.redaction import describe, redact
 
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from pyspark import SparkContext
 
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
+# These have no folders, and asked for one they create its bucket.
+_OBJECT_STORES = frozenset(("s3", "gs", "gcs", "abfs", "az", "oss", "oci"))
 
 
 class Folder(Protocol):
@@ -48,7 +50,7 @@ def open_folder(location: str | os.PathLike[str]) -> Folder:
     if path := local_path(location):
         return _FsspecFolder(fsspec.filesystem("file", auto_mkdir=True), path.absolute().as_posix())
     uri, hadoop_says = os.fspath(location), ""
-    if context := _spark_context():
+    if context := hadoop.spark_context():
         try:
             return _HadoopFolder(context, uri)
         except Exception as error:
@@ -60,11 +62,6 @@ def open_folder(location: str | os.PathLike[str]) -> Folder:
             f"Cannot open {redact(uri)} ({hadoop_says}fsspec says {describe(error)}). Use a plain path, such "
             "as a mounted volume, or install the fsspec package for this storage (s3fs, adlfs, gcsfs)."
         ) from None
-
-
-def _spark_context() -> SparkContext | None:
-    context = getattr(sys.modules.get("pyspark"), "SparkContext", None)
-    return getattr(context, "_active_spark_context", None)
 
 
 class _FsspecFolder:
@@ -82,7 +79,9 @@ class _FsspecFolder:
         return self.system.cat_file(self._path(name))
 
     def write(self, name: str, content: bytes) -> None:
-        self.system.makedirs(self.root, exist_ok=True)
+        protocols = self.system.protocol
+        if _OBJECT_STORES.isdisjoint([protocols] if isinstance(protocols, str) else protocols):
+            self.system.makedirs(self.root, exist_ok=True)
         self.system.pipe_file(self._path(name), content)
 
     def move(self, name: str, target: str) -> None:
@@ -101,8 +100,7 @@ class _HadoopFolder:
     def __init__(self, context: SparkContext, uri: str) -> None:
         assert context._jvm is not None
         self.java = context._jvm.org.apache
-        self.root = self.java.hadoop.fs.Path(uri)
-        self.system = self.root.getFileSystem(context._jsc.hadoopConfiguration())
+        self.system, self.root = hadoop.system_and_path(context, uri)
 
     def names(self) -> list[str]:
         if not self.system.exists(self.root):

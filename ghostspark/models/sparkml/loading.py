@@ -1,0 +1,90 @@
+"""Loads saved Spark ML models. Spark reads their files itself, so it must be able to see them."""
+
+from __future__ import annotations
+
+import atexit
+import json
+import os
+import shutil
+import sys
+import uuid
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import yaml
+
+from ghostspark.errors import GhostsparkError
+from ghostspark.system.redaction import describe, redact
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+STAGING = "MLFLOW_DFS_TMP"
+"""MLflow's variable for a folder that both this process and Spark can see."""
+
+
+def is_remote() -> bool:
+    if not sys.modules.get("pyspark"):
+        return False
+    from pyspark.sql import SparkSession, utils  # noqa: PLC0415 (optional)
+
+    return utils.is_remote() and SparkSession.getActiveSession() is not None
+
+
+def check_loadable() -> None:
+    if is_remote() and int((version := sys.modules["pyspark"].__version__).partition(".")[0]) < 4:
+        raise GhostsparkError(
+            f"On Spark Connect, a Spark ML model needs Spark 4.0, and this is {version}. Use a later one, "
+            "or a classic session: spark-submit, or a dedicated cluster on Databricks."
+        )
+
+
+def load_remotely(folder: Path, location: str) -> object:
+    """The MLflow model at `location`, of which `folder` is a copy. MLflow's own loader needs a local JVM."""
+    from pyspark.ml import PipelineModel  # noqa: PLC0415 (optional)
+
+    check_loadable()
+    flavour = yaml.safe_load((folder / "MLmodel").read_text())["flavors"]["spark"]
+    if str(flavour.get("model_class")).startswith("pyspark.ml.connect."):
+        raise GhostsparkError("Models of pyspark.ml.connect are not supported. Fit one of pyspark.ml.")
+    if flavour.get("code"):
+        sys.path.insert(0, str(folder / flavour["code"]))
+    saved = (folder / flavour["model_data"]).resolve()
+    try:
+        if staging := os.environ.get(STAGING):
+            saved = _staged(saved, Path(staging.removeprefix("file://").removeprefix("dbfs:")))
+        return PipelineModel.load(str(saved))
+    except Exception as error:
+        raise GhostsparkError(
+            f"The Spark Connect server cannot load the Spark ML model {redact(location)} from {saved} "
+            f"({describe(error)}). Set {STAGING} to a folder that it and this process both see, such as a "
+            "volume on Databricks. If it has no Spark ML, or the model is too large for it, use a classic "
+            "session: spark-submit, or a dedicated cluster."
+        ) from None
+
+
+def _staged(saved: Path, staging: Path) -> Path:
+    """It is kept until the process ends, since a model may read its files at any time."""
+    copy = staging.absolute() / f"ghostspark-{uuid.uuid4().hex}"
+    atexit.register(shutil.rmtree, copy, ignore_errors=True)
+    # Not by `copytree`, which sets permissions that a volume refuses.
+    for file in filter(Path.is_file, saved.rglob("*")):
+        (target := copy / file.relative_to(saved)).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(file, target)
+    return copy
+
+
+def saved_class(location: str, spark: SparkSession) -> str:
+    (metadata,) = spark.read.text(location.rstrip("/") + "/metadata").take(1)
+    return str(json.loads(metadata[0])["class"]).replace("org.apache.spark.", "pyspark.")
+
+
+def load_saved(location: str, saved: str) -> object:
+    check_loadable()
+    module, _, name = saved.rpartition(".")
+    if not f"{module}.".startswith(("pyspark.ml.", "xgboost.spark.")):
+        raise GhostsparkError(
+            f"{location} holds a {saved}. Load it yourself, or save it inside a PipelineModel."
+        )
+    return getattr(import_module(module), name).load(location)

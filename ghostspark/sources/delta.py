@@ -1,0 +1,106 @@
+"""Delta tables: one version for all the passes, and the local engine's read."""
+
+from __future__ import annotations
+
+import os
+import posixpath
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import pyarrow as pa
+
+from ghostspark.errors import GhostsparkError
+from ghostspark.sources import catalog, cluster
+from ghostspark.sources.disk import Disk
+from ghostspark.sources.names import check_width
+from ghostspark.sources.source import Source
+from ghostspark.system.redaction import describe, public_location
+
+if TYPE_CHECKING:
+    from deltalake import DeltaTable
+    from pyspark.sql import SparkSession
+
+_UNPINNED = (
+    "The Delta table does not offer its versions, so it is read as it stands. "
+    "A write to it during the run stops the run."
+)
+
+
+def pinned(source: Source, spark: SparkSession | None) -> tuple[Source, list[str]]:
+    """The source at its newest version if it is a Delta table, and notes for the user."""
+    if not source.location:
+        return source, []
+    location = os.path.expanduser(source.location)
+    if spark is None:
+        if source.format != "table" and (root := (disk := Disk(location)).delta_root()):
+            check_whole(disk.path, root, source.format)
+            with _opened(location, None) as table:
+                return replace(source, delta_version=table.version()), []
+        return source, []
+    if catalog.names_a_table(source, spark):
+        source = replace(source, format="table")
+        if (folder := catalog.delta_location(location, spark)) is None:
+            return source, []
+        name = catalog.quoted_name(location)
+        version = _newest(spark, name, folder)
+        # Row filters, column masks and shares can each rule out time travel.
+        with suppress(Exception):
+            if version is not None and spark.read.option("versionAsOf", version).table(name).schema:
+                return replace(source, delta_version=version), []
+        return source, [_UNPINNED]
+    if not (root := cluster.delta_root(spark, location)) and source.format != "delta":
+        return source, []
+    check_whole(location, root or location, source.format)
+    version = _newest(spark, f"delta.{catalog.backticked(root or location)}", root or location)
+    return replace(source, delta_version=version), [_UNPINNED] * (version is None)
+
+
+def _newest(spark: SparkSession, name: str, folder: str) -> int | None:
+    """Databricks lets nobody list a table's log, and some servers have no history command."""
+    if "$" not in name:
+        with suppress(Exception):
+            return int(spark.sql(f"DESCRIBE HISTORY {name} LIMIT 1").collect()[0]["version"])
+    with suppress(Exception):
+        names = map(posixpath.basename, cluster.delta_commits(spark, folder) if folder else ())
+        return max(int(name[:20]) for name in names if re.fullmatch(r"\d{20}\.json", name))
+    return None
+
+
+def check_whole(location: str, root: str, format: str | None) -> None:
+    is_whole = root.rstrip("/") in (location.rstrip("/"), os.path.abspath(location))
+    if not is_whole or format not in (None, "delta"):
+        raise GhostsparkError(
+            f"{public_location(root)} is a Delta table, whose folder also holds deleted rows. Give --data "
+            "that folder with no other --format than delta, and choose rows with --where."
+        )
+
+
+def read_locally(location: str, version: int | None, wanted: Sequence[str]) -> pa.Table:
+    with _opened(location, version) as table:
+        schema = pa.schema(table.schema().to_arrow())
+        check_width(len(schema), public_location(location), wanted)
+        # The scan has ways of its own to store text.
+        return pa.table(table.scan()).select(schema.names).cast(schema)
+
+
+@contextmanager
+def _opened(location: str, version: int | None) -> Iterator[DeltaTable]:
+    try:
+        from deltalake import DeltaTable  # noqa: PLC0415 (optional)
+    except ImportError:
+        raise GhostsparkError(
+            f"{public_location(location)} is a Delta table, which the local engine reads with the `delta` "
+            "extra. Run `pip install deltalake`, or use --engine spark in a session that has Delta."
+        ) from None
+    try:
+        yield DeltaTable(location, version=version)
+    except GhostsparkError:
+        raise
+    except Exception as error:
+        raise GhostsparkError(
+            f"Cannot read the Delta table {public_location(location)} ({describe(error)}). "
+            "Check that it is one and that you may read it, or use --engine spark."
+        ) from None

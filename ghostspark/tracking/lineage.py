@@ -1,0 +1,74 @@
+"""Ties a run to the data that it read and to the model that it measured."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import time
+from contextlib import suppress
+
+from mlflow import MlflowClient
+from mlflow.entities import Dataset, DatasetInput, InputTag, Metric
+from mlflow.exceptions import MlflowException
+
+from ghostspark.result import Result
+from ghostspark.system.redaction import describe
+from ghostspark.tracking.entries import as_value
+
+_TEXT_BYTES = 65_535  # The shortest limit of any server, on a source and on a schema.
+_METRICS_IN_BATCH = 1000
+
+
+def dataset_of(result: Result) -> Dataset | None:
+    """None for a result that does not record its data."""
+    if not (known := result.provenance.get("dataset")):
+        return None
+    # A store keeps one dataset for each name and digest, so the digest covers the source and its version too.
+    digest = hashlib.sha256(json.dumps(known, sort_keys=True).encode()).hexdigest()[:16]
+    columns = [{"type": kind, "name": name, "required": True} for name, kind in known["schema"]]
+    # MLflow's page shows the profile, and not every kind of source.
+    facts = {"where": known.get("where"), "delta_version": result.provenance.get("delta_version")}
+    profile = {"num_rows": known["rows"], **{name: own for name, own in facts.items() if own is not None}}
+    source, schema = (
+        json.dumps(part) for part in (known.get("source", {"tags": {}}), {"mlflow_colspec": columns})
+    )
+    return Dataset(
+        name=as_value(known.get("name", "dataset")),
+        digest=digest,
+        source_type=known.get("source_type", "code"),
+        source=source
+        if len(source) <= _TEXT_BYTES
+        else json.dumps({"sql": as_value(known["source"]["sql"])}),
+        schema=schema if len(schema) <= _TEXT_BYTES else None,
+        profile=json.dumps(profile),
+    )
+
+
+def log_dataset(client: MlflowClient, run_id: str, dataset: Dataset) -> None:
+    client.log_inputs(run_id, [DatasetInput(dataset, [InputTag("mlflow.data.context", "evaluation")])])
+
+
+def log_metrics(client: MlflowClient, run_id: str, values: dict[str, float], **links: str) -> None:
+    now = int(time.time() * 1000)
+    metrics = [Metric(key, value, now, 0, **links) for key, value in values.items()]
+    for start in range(0, len(metrics), _METRICS_IN_BATCH):
+        client.log_batch(run_id, metrics=metrics[start : start + _METRICS_IN_BATCH])
+
+
+def log_to_model(
+    client: MlflowClient, run_id: str, values: dict[str, float], model_id: str, dataset: Dataset | None
+) -> str | None:
+    """As metrics of both the run and the logged model. Returns why not, if the store refuses that."""
+    if not hasattr(client, "get_logged_model"):
+        return "That needs MLflow 3."
+    on_data = {"dataset_name": dataset.name, "dataset_digest": dataset.digest} if dataset else {}
+    try:
+        client.get_logged_model(model_id)
+        log_metrics(client, run_id, values, model_id=model_id, **on_data)
+    except MlflowException as error:
+        return describe(error)
+    from mlflow.entities import LoggedModelInput  # noqa: PLC0415 (MLflow 3)
+
+    with suppress(MlflowException):
+        client.log_inputs(run_id, models=[LoggedModelInput(model_id)])
+    return None
