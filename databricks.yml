@@ -16,6 +16,9 @@ variables:
   target:
     description: The column that the model predicts.
     default: ""
+  notify:
+    description: The email address that is told when a run fails or finds a change.
+    default: ${workspace.current_user.userName}
   spark_version:
     description: The runtime of the classic targets.
     default: 16.4.x-cpu-ml-scala2.12
@@ -27,7 +30,11 @@ artifacts:
   ghostspark:
     type: whl
     path: .
-    build: python -m pip wheel --no-deps --wheel-dir dist .
+    build: python jobs/databricks_wheel.py
+    files:
+      - source: ./dist/databricks/*.whl
+    # Compute that has a version already would not install it again.
+    dynamic_version: true
 
 resources:
   jobs:
@@ -35,12 +42,15 @@ resources:
       name: ghostspark-${bundle.target}
       max_concurrent_runs: 1
       timeout_seconds: 14400
+      email_notifications:
+        on_failure:
+          - ${var.notify}
       schedule:
         quartz_cron_expression: 0 0 3 * * ?
         timezone_id: UTC
       parameters:
         - name: data
-          default: ${var.catalog}.${var.schema}.${var.table}
+          default: "`${var.catalog}`.`${var.schema}`.`${var.table}`"
         - name: model
           default: models:/${var.catalog}.${var.schema}.${var.model}
         - name: target
@@ -49,10 +59,12 @@ resources:
           default: ""
         - name: threshold
           default: ""
-        - name: run-key
+        - name: run_key
           default: "{{job.start_time.iso_date}}"
       tasks:
         - task_key: relevance
+          # Bad input and a change past the threshold fail the task on purpose. A retry would end alike.
+          max_retries: 0
           python_wheel_task:
             package_name: ghostspark
             entry_point: ghostspark
@@ -63,9 +75,9 @@ resources:
               - --target={{job.parameters.target}}
               - --where={{job.parameters.where}}
               - --threshold={{job.parameters.threshold}}
-              - --run-key={{job.parameters.run-key}}
-              - --output=/Volumes/${var.catalog}/${var.schema}/ghostspark/${bundle.target}/{{job.parameters.run-key}}
-              - --results-table=${var.catalog}.${var.schema}.ghostspark_${bundle.target}
+              - --run-key={{job.parameters.run_key}}
+              - --output=/Volumes/${var.catalog}/${var.schema}/ghostspark/${bundle.target}/{{job.parameters.run_key}}
+              - --results-table=`${var.catalog}`.`${var.schema}`.`ghostspark_${bundle.target}`
               - --tracking-uri=databricks
               - --experiment=/Users/${workspace.current_user.userName}/ghostspark-${bundle.target}
               - --compare-with=last
@@ -83,10 +95,12 @@ targets:
               spec:
                 environment_version: "4"
                 dependencies:
-                  - ./dist/*.whl
+                  - ./dist/databricks/*.whl
           tasks:
             - task_key: relevance
               environment_key: ghostspark
+              # Serverless otherwise retries a failed task, whatever max_retries says.
+              disable_auto_optimization: true
 
   prod:
     mode: production
@@ -110,7 +124,7 @@ targets:
             - task_key: relevance
               job_cluster_key: ghostspark
               libraries:
-                - whl: ./dist/*.whl
+                - whl: ./dist/databricks/*.whl
 
   prod_classic:
     mode: production
