@@ -21,7 +21,7 @@ from ghostspark.job.result_view import show_result
 from ghostspark.job.saving import save_or_rescue
 from ghostspark.models.base import Model
 from ghostspark.models.loading import load_model
-from ghostspark.models.sparkml.loading import STAGING
+from ghostspark.models.sparkml.loading import STAGING, is_remote
 from ghostspark.options import Options
 from ghostspark.report.files import result_files
 from ghostspark.result import Result
@@ -145,7 +145,8 @@ def _baseline(job: Job, tracker: Tracker | None) -> tuple[str, Result | None]:
 def _prepare(job: Job, spark: SparkSession | None) -> tuple[analysis.Prepared, Source, list[str]]:
     """Also gives the source as it was read, and notes on the reading."""
     options = job.options
-    with progress.step("Loading the model"), process.environment(**_staging(job.output)):
+    staging = _staging(job.output) if is_remote() else {}
+    with progress.step("Loading the model"), process.environment(**staging):
         model = load_model(job.model, spark)
     wanted, text = _columns_to_read(model, options)
     levels = _known_levels(model, options)
@@ -167,7 +168,7 @@ def _prepare(job: Job, spark: SparkSession | None) -> tuple[analysis.Prepared, S
 
 
 def _staging(output: str) -> dict[str, str]:
-    """On Databricks a Spark ML model reaches Spark through a volume, and the output's can be written."""
+    """A Spark ML model reaches Databricks' Connect server through a volume, such as the output's."""
     volume = re.match(r"(?:dbfs:)?(/Volumes(/[^/]+){3})", output)
     return (
         {STAGING: f"{volume[1]}/staging"} if volume and on_databricks() and STAGING not in os.environ else {}

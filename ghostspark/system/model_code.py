@@ -37,9 +37,8 @@ class ModelCode:
         places: dict[str, Path] = {}
         for folder in filter(_is_models_code, map(Path, sys.path)):
             for path in sorted(folder.iterdir()):
-                name = path.name.removesuffix(".py")
-                if name not in sys.modules or _home(name) in (folder, None):
-                    places.setdefault(path.name, path)
+                imported = (_home(path.name.removesuffix(".py")) or folder) / path.name
+                places.setdefault(path.name, imported if imported.exists() else path)
         return cls(
             {
                 file.relative_to(path.parent).as_posix(): file.read_bytes()

@@ -1,5 +1,6 @@
 """The code that was logged with a model reaches Spark's workers."""
 
+import importlib
 import subprocess
 import sys
 
@@ -55,6 +56,9 @@ def test_two_versions_of_a_models_modules_by_every_way_of_loading(spark, tmp_pat
         pipeline, script = saved(tmp_path / str(power), power)
         with monkeypatch.context() as patch:
             patch.setattr(sys, "path", list(sys.path))
+            if power == 3:  # As in the notebook that logged it, where the source was imported first.
+                patch.syspath_prepend(tmp_path / "3")
+                importlib.import_module("our_steps")
             by_path = relevance(pipeline, frame)
             estimator, pyfunc = mlflow.sklearn.load_model(pipeline), mlflow.pyfunc.load_model(script)
             for result in (by_path, relevance(estimator, frame)):
