@@ -35,8 +35,12 @@ def strike(monkeypatch, frame, fault):
 
 
 def test_partitions_that_all_have_one_number(spark, monkeypatch):
-    monkeypatch.setattr("ghostspark.engines.spark.table._PARTITION", "0 AS partition")
-    result = relevance(model, to_spark(spark, X))
+    strike(
+        monkeypatch,
+        frame := to_spark(spark, X),
+        lambda pieces: pieces.withColumn("origin", 0 * pieces.origin),
+    )
+    result = relevance(model, frame)
     assert result.n_rows == len(X)
     brute.assert_same(result, brute.matrix(model, X))
 

@@ -6,6 +6,7 @@ from itertools import chain
 from typing import Generic
 
 import pyarrow as pa
+from pyspark import TaskContext
 
 from ghostspark.engines import arrow
 from ghostspark.engines.base import Frames, R, Scan
@@ -22,7 +23,9 @@ def run(shared: Broadcast[Task], batches: Batches) -> Batches:
     # Arrow's allocator would keep the last task's buffers, on top of what NumPy takes for this one.
     pa.default_memory_pool().release_unused()
     if (first := next((batch for batch in batches if batch.num_rows), None)) is not None:
-        partition, batches = first.columns[-1][0].as_py(), chain([first], batches)
+        # Sail has no context. Spark has, and fills the column with 0 where the rows came from the driver.
+        context, batches = TaskContext.get(), chain([first], batches)
+        partition = context.partitionId() if context else first.columns[-1][0].as_py()
         with shared.loaded() as task:
             yield from task(batches, partition)
 
