@@ -25,7 +25,7 @@ from ghostspark.models.outputs import check_finite
 from ghostspark.replacement.base import Effects, Replacement
 from ghostspark.scoring.passes import LABEL, BatchEffects, ScoringPass
 from ghostspark.scoring.predict import PredictScorer, changed_rows
-from ghostspark.stats.merging import S, merge_all
+from ghostspark.stats.merging import Counted, S, merge_all
 from ghostspark.table.layout import Layout
 from ghostspark.table.roles import Roles
 from ghostspark.table.rows import Rows
@@ -53,12 +53,13 @@ class PassByTransform(ScoringPass):
     def fold(self, summarise: Callable[[BatchEffects], S], priorities: Priorities = EVERY_ROW) -> S | None:
         predictions, regroup = self._predict_copies(priorities)
         run = partial(_fold, regroup, summarise)
-        summary = predictions.fold(
-            Scan(LABEL, list(predictions.fields), limits.BATCH_ROWS, run, self.summary_bytes)
-        )
+        scan = Scan(LABEL, list(predictions.fields), limits.BATCH_ROWS, run, self.summary_bytes)
+        scored = predictions.fold(scan)
         # The model may drop rows, so the check that the table held still needs a pass of its own.
-        self.table.check_unchanged()
-        return summary
+        if (scored.rows if scored else 0) != self.table.count_again(self._stream(priorities)):
+            # Either it did, or the engine lost some. Only the engine's own count can tell.
+            scored = predictions.fold(replace(scan, is_counted=True))
+        return scored.summary if scored else None
 
     def derive(self, export: Callable[[BatchEffects], Frames], columns: ColumnTypes) -> AnyFrame:
         predictions, regroup = self._predict_copies(EVERY_ROW)
@@ -227,8 +228,8 @@ def _unpack(frame: pd.DataFrame, roles: Roles) -> Rows:
 
 def _fold(
     regroup: _Regrouping, summarise: Callable[[BatchEffects], S], frames: Frames, partition: int
-) -> S | None:
-    return merge_all(map(summarise, regroup(frames, partition)))
+) -> Counted[S] | None:
+    return merge_all(Counted(len(batch.rows), summarise(batch)) for batch in regroup(frames, partition))
 
 
 def _export(

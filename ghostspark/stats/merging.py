@@ -58,3 +58,13 @@ class Collected(Generic[T]):
 
     def merge(self, other: Collected[T]) -> Collected[T]:
         return Collected(self.items + other.items)
+
+
+@dataclass(frozen=True)
+class Counted(Generic[S]):
+    """A summary, and the number of rows behind it."""
+
+    rows: int
+    summary: S | None = None
+
+    merge = merge_fields

@@ -14,7 +14,7 @@ from ghostspark.engines.base import TABLE_CHANGED, Scan, Table
 from ghostspark.errors import GhostsparkError, quoted
 from ghostspark.models.base import Model
 from ghostspark.options import Options
-from ghostspark.stats.merging import S
+from ghostspark.stats.merging import Counted, S
 from ghostspark.table import planning
 from ghostspark.table.independence import independence_warnings
 from ghostspark.table.layout import Layout
@@ -105,8 +105,11 @@ class SurveyedTable:
     def weights_are_counts(self) -> bool:
         return self.survey.weights_are_counts(self.layout.roles)
 
-    def check_unchanged(self) -> None:
-        self.fold("Checking the table", _no_summary, width=len(self.layout.roles.columns), summary_bytes=0)
+    def count_again(self, stream: RowStream) -> int:
+        """How many rows the stream gives. Like every pass, it checks that the table held still."""
+        width = len(self.layout.roles.columns)
+        counted = self.fold("Checking the table", _count, width=width, summary_bytes=0, stream=stream)
+        return counted.rows if counted else 0
 
     def _survey_again(self, sampling: Sampling) -> Survey:
         survey = _survey(self.source, self.layout.roles, sampling, "Sampling the table")
@@ -194,5 +197,5 @@ def _check_class_order(model: Model, layout: Layout, rows: Rows) -> None:
             )
 
 
-def _no_summary(rows: Rows) -> None:
-    return None
+def _count(rows: Rows) -> Counted[Fingerprint]:
+    return Counted(len(rows))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import re
+import time
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
@@ -114,3 +115,7 @@ def _folded(name: str) -> str:
 
 def _cut(text: str, size: int) -> str:
     return text.encode(errors="replace")[:size].decode(errors="ignore")
+
+
+def milliseconds_now() -> int:
+    return int(time.time() * 1000)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import json
-import time
 from contextlib import suppress
 
 from mlflow import MlflowClient
@@ -13,10 +12,9 @@ from mlflow.exceptions import MlflowException
 
 from ghostspark.result import Result
 from ghostspark.system.redaction import describe
-from ghostspark.tracking.entries import as_value
+from ghostspark.tracking.entries import as_value, milliseconds_now
 
 _TEXT_BYTES = 65_535  # The shortest limit of any server, on a source and on a schema.
-_METRICS_IN_BATCH = 1000
 
 
 def dataset_of(result: Result) -> Dataset | None:
@@ -49,10 +47,8 @@ def log_dataset(client: MlflowClient, run_id: str, dataset: Dataset) -> None:
 
 
 def log_metrics(client: MlflowClient, run_id: str, values: dict[str, float], **links: str) -> None:
-    now = int(time.time() * 1000)
-    metrics = [Metric(key, value, now, 0, **links) for key, value in values.items()]
-    for start in range(0, len(metrics), _METRICS_IN_BATCH):
-        client.log_batch(run_id, metrics=metrics[start : start + _METRICS_IN_BATCH])
+    now = milliseconds_now()
+    client.log_batch(run_id, metrics=[Metric(key, value, now, 0, **links) for key, value in values.items()])
 
 
 def log_to_model(

@@ -9,7 +9,6 @@ from __future__ import annotations
 import io
 import os
 import tempfile
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -29,7 +28,7 @@ from ghostspark.results.storage.result_folder import RESULT
 from ghostspark.results.storage.sheets import side_by_side
 from ghostspark.system.redaction import describe, redact
 from ghostspark.tracking import entries, lineage
-from ghostspark.tracking.entries import PREFIX, Extras, as_value
+from ghostspark.tracking.entries import PREFIX, Extras, as_value, milliseconds_now
 from ghostspark.tracking.store import as_current_store, open_client, resolve_uri, short_timeouts
 
 ARTIFACTS = "ghostspark"
@@ -71,7 +70,7 @@ class Tracker:
 
     def __init__(self, tracking_uri: str | None, experiment: str | None) -> None:
         self.uri = resolve_uri(tracking_uri)
-        self.started = _now()
+        self.started = milliseconds_now()
         self.created: str | None = None
         self.notes: list[str] = []
         remedy = "Check the server, the tracking URI and the experiment, or save now and log later."
@@ -232,7 +231,3 @@ def _explained(problem: str, remedy: str) -> Iterator[None]:
     except Exception as error:
         # The cause is left off, because it quotes the URI with its credentials.
         raise GhostsparkError(f"{redact(problem)} ({describe(error)}). {remedy}") from None
-
-
-def _now() -> int:
-    return int(time.time() * 1000)

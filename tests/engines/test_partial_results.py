@@ -1,6 +1,9 @@
 """No row is lost or counted twice on the way from the tasks to the driver."""
 
 import pytest
+from pyspark.ml import Pipeline
+from pyspark.ml.feature import VectorAssembler
+from pyspark.ml.regression import LinearRegression
 
 from ghostspark import GhostsparkError, relevance
 from ghostspark.engines.spark import summary_rows
@@ -63,6 +66,25 @@ def test_a_fault_in_the_direct_read_or_in_numbered_work_is_an_error(spark, monke
     for action in (lambda: relevance(model, frame), lambda: SparkTable(frame).each("", abs, 3)):
         with pytest.raises(GhostsparkError, match="lost or doubled a partial result"):
             action()
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("fault", ["a lost summary", "a task that counts twice"])
+def test_a_fault_after_a_transform_is_not_taken_for_rows_that_the_model_dropped(spark, monkeypatch, fault):
+    frame = to_spark(spark, X)
+    stages = [VectorAssembler(inputCols=["a", "b"], outputCol="features"), LinearRegression(labelCol="c")]
+    fitted = Pipeline(stages=stages).fit(frame)
+    original = SparkTable._collect
+
+    def faulty_in_scoring(table, *arguments):
+        with monkeypatch.context() as patch:
+            if "ghostspark_effect" in table.fields:
+                strike(patch, frame, FAULTS[fault])
+            return original(table, *arguments)
+
+    monkeypatch.setattr(SparkTable, "_collect", faulty_in_scoring)
+    with pytest.raises(GhostsparkError, match="lost or doubled a partial result"):
+        relevance(fitted, frame, scorer="predict")
 
 
 def test_a_small_limit_on_results_is_explained(spark):

@@ -62,7 +62,9 @@ def _overlap(places: list[str]) -> bool:
 
 
 def _keys(folder: str) -> tuple[str | None, ...]:
-    return tuple(part.partition("=")[0] if "=" in part else None for part in PurePosixPath(folder).parts)
+    return tuple(
+        found[0] if (found := hive.folder_value(part)) else None for part in PurePosixPath(folder).parts
+    )
 
 
 def _bare_relation(frame: DataFrame) -> JavaObject | None:
