@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import reduce
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+
+from ghostspark.sources.csv.numerals import Numerals, ends_in_a_digit
 
 ALWAYS_MISSING = ("NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>", "\\N")
 """Missing in any column, unless the user lists their own spellings."""
@@ -86,7 +90,39 @@ _PATTERNS = {
 
 
 def sort_cells(cells: pa.Array, na_values: tuple[str, ...] | None) -> Iterator[tuple[CellKind, np.ndarray]]:
-    """Each class that occurs in `cells`, with the positions that hold it."""
+    """Each class that occurs in `cells`, with positions that hold it. A class may come more than once."""
+    positions = np.arange(len(cells))
+    if not na_values and (numerals := Numerals.of(cells)):
+        kinds = _kinds_of(numerals)
+        for kind, found in kinds.items():
+            if found.any():
+                yield kind, positions if found.all() else np.flatnonzero(found)
+        if not len(positions := np.flatnonzero(~reduce(np.logical_or, kinds.values()))):
+            return
+        cells = cells.take(positions)
+    coded = cells.dictionary_encode()
+    codes = coded.indices.to_numpy()
+    for kind, distinct in _by_pattern(coded.dictionary, na_values):
+        is_of_kind = np.zeros(len(coded.dictionary), bool)
+        is_of_kind[distinct] = True
+        yield kind, positions if is_of_kind.all() else positions[is_of_kind[codes]]
+
+
+def _kinds_of(numerals: Numerals) -> dict[CellKind, np.ndarray]:
+    """What the patterns would find, for all but the longest integers."""
+    whole, decimals, zero = numerals.whole, numerals.decimals, numerals.starts_with_zero
+    integer = numerals.is_plain & (decimals < 0) & (whole < _INT64_DIGITS)
+    fraction = numerals.is_plain & (decimals >= 0)
+    may_be_grouped = (decimals == 3) & (whole > 0) & (whole <= 3) & ~zero
+    return {
+        CellKind.INTEGER: integer,
+        CellKind.ZERO_PADDED: integer & zero & (whole > 1) & ~numerals.is_negative,
+        CellKind.POINT: fraction & ~may_be_grouped,
+        CellKind.POINT_OR_GROUP: fraction & may_be_grouped,
+    }
+
+
+def _by_pattern(cells: pa.Array, na_values: tuple[str, ...] | None) -> Iterator[tuple[CellKind, np.ndarray]]:
     rest, positions = pc.utf8_trim_whitespace(cells), np.arange(len(cells))
     if (padded := _mask(pc.not_equal(rest, cells))).any():
         yield CellKind.PADDED, positions[padded]
@@ -113,9 +149,13 @@ class Conversion:
     decimal: str = "."
     grouped: bool = False
     has_gaps: bool = True
+    padded: bool = True
 
     def __call__(self, cells: pa.Array) -> pa.Array:
-        cells = pc.utf8_trim_whitespace(cells)
+        if self.type in (pa.int64(), pa.float64()) and not (self.grouped or self.padded or self.na_values):
+            with suppress(pa.ArrowInvalid):
+                return self._with_gaps_marked(cells).cast(self.type)
+        cells = pc.utf8_trim_whitespace(cells) if self.padded else cells
         if self.has_gaps:
             cells = pc.if_else(self._is_missing(cells), pa.scalar(None, pa.string()), cells)
         if self.type == pa.string():
@@ -129,6 +169,16 @@ class Conversion:
             cells = pc.replace_substring(cells, ",", ".")
         # Arrow rounds correctly, as Python's float() does.
         return pc.utf8_ltrim(cells, "+").cast(self.type)
+
+    def _with_gaps_marked(self, numbers: pa.Array) -> pa.Array:
+        if not self.has_gaps:
+            return numbers
+        present = ends_in_a_digit(numbers)
+        present[~present] = ~_mask(self._is_missing(numbers.filter(pa.array(~present))))
+        valid = pa.array(np.append(np.ones(numbers.offset, bool), present)).buffers()[1]
+        return pa.Array.from_buffers(
+            pa.string(), len(numbers), [valid, *numbers.buffers()[1:]], offset=numbers.offset
+        )
 
     def _is_missing(self, cells: pa.Array) -> pa.Array:
         if self.type != pa.string():

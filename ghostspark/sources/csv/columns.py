@@ -226,7 +226,9 @@ class _TypeInference:
         self, name: str, found: Found, kind: pa.DataType, mark: str = ".", grouped: bool = False
     ) -> Conversion:
         self._repaired("Read {} as missing", name, _total(found, _GAPS[1:]))
-        return Conversion(kind, self.na_values, mark, grouped, has_gaps=bool(_total(found, _GAPS)))
+        return Conversion(
+            kind, self.na_values, mark, grouped, bool(_total(found, _GAPS)), CellKind.PADDED in found
+        )
 
     def _text(self, name: str, found: Found) -> Conversion:
         self._repaired("Read {} as missing", name, found.get(CellKind.LISTED))
@@ -236,4 +238,5 @@ class _TypeInference:
             self._repaired("Read {} of text as missing", name, found.get(CellKind.NA), keep)
             drop = "List such words in --na-values if they do."
             self._repaired("Kept as text {} that may mean missing", name, found.get(CellKind.NO_NUMBER), drop)
-        return Conversion(pa.string(), self.na_values)
+        has_gaps, padded = bool(_total(found, _GAPS)), CellKind.PADDED in found
+        return Conversion(pa.string(), self.na_values, has_gaps=has_gaps, padded=padded)

@@ -72,7 +72,11 @@ def find_layout(
             delimiter, head[0] = delimiter or hint[1], "\n"
     start = source.header_row or 1
     keys = set(map(folded, wanted))
-    delimiter = delimiter or max(_DELIMITERS, key=lambda mark: _fit(_records(head, start, mark), keys))
+    # A stray quote swallows the lines below it, but only under the right delimiter, which would then lose.
+    readings = (head, ["\n" if line.count('"') % 2 else line for line in head])
+    delimiter = delimiter or max(
+        _DELIMITERS, key=lambda mark: max(_fit(_records(lines, start, mark), keys) for lines in readings)
+    )
     records = _records(head, start, delimiter)
     if not records or (source.header_row and records[0].line != start):
         raise GhostsparkError(

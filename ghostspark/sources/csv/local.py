@@ -7,6 +7,7 @@ from functools import partial
 
 import pyarrow as pa
 
+from ghostspark.sources.csv.chunks import ChunkReader
 from ghostspark.sources.csv.columns import decide_columns
 from ghostspark.sources.csv.decoding import detect_encoding, read_lines
 from ghostspark.sources.csv.layout import CsvLayout, find_layout
@@ -14,6 +15,7 @@ from ghostspark.sources.csv.rows import Counts, RowReader, without_totals
 from ghostspark.sources.disk import Disk
 from ghostspark.sources.files import Files
 from ghostspark.sources.source import Source
+from ghostspark.system import threads
 
 
 def read_csv(
@@ -26,12 +28,15 @@ def read_csv(
     read = partial(_read_cells, disk, files, source, batches)
     layout, counts = without_totals(layout, read(layout), read)
     columns, notes = decide_columns(layout, counts, source, wanted, text)
-    tables = []
+
+    def convert(path: str, cells: list[pa.Array]) -> pa.Table:
+        return files.partitions.added(pa.table(columns.convert(cells), schema=columns.schema), path)
+
     # Taken off the list one by one, so that the text and the numbers are not both held in full.
     batches.reverse()
-    while batches:
-        path, cells = batches.pop()
-        tables.append(files.partitions.added(pa.table(columns.convert(cells), schema=columns.schema), path))
+    tables = list(
+        threads.ordered_map(lambda one: convert(*one), (batches.pop() for _ in range(len(batches))))
+    )
     empty = files.partitions.added(columns.schema.empty_table(), files.first)
     return pa.concat_tables(tables or [empty]), notes
 
@@ -45,9 +50,8 @@ def _read_cells(
     for path in files.paths:
         reader = RowReader(layout, files.label(path))
         with disk.open(path) as file:
-            for cells, numbers in reader.batches(read_lines(file, layout.encoding)):
-                reader.count(cells, numbers, source.na_values)
-                batches.append((path, cells))
+            chunks = ChunkReader(reader, source.na_values, each=threads.ordered_map)
+            batches += ((path, cells) for cells in chunks.from_file(file))
         reader.counts.raise_fault()
         counts.absorb(reader.counts)
     return counts

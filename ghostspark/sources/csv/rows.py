@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import csv
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 
@@ -14,13 +14,13 @@ from ghostspark.errors import GhostsparkError, counted, quoted
 from ghostspark.sources.csv.cells import CellKind, sort_cells
 from ghostspark.sources.csv.decoding import undecodable, without_mark
 from ghostspark.sources.csv.layout import CsvLayout
+from ghostspark.sources.csv.regular import BLANK
 from ghostspark.sources.csv.totals import LIKE_A_TOTAL, total_label
 from ghostspark.sources.names import folded
 
 _BATCH_CELLS = 400_000
 _BATCH_CHARACTERS = 32 << 20
 _CELL_CHARACTERS = 16 << 20
-_BLANK = " \t\xa0\x1a"
 _LAYOUT_FLAGS = "Mend the line, or set --delimiter or --header-row if the file was misread."
 
 
@@ -68,6 +68,15 @@ class Counts:
     def add(self, what: RowKind | tuple[int, CellKind], seen: Occurrences) -> None:
         self.seen[what] = self.seen[what] + seen if what in self.seen else seen
 
+    def add_cells(
+        self, columns: list[pa.Array], file: str, lines: Sequence[int], na_values: tuple[str, ...] | None
+    ) -> None:
+        for j, cells in enumerate(columns):
+            for kind, rows in sort_cells(cells, na_values):
+                value = cells[int(rows[0])].as_py()[:60]
+                value = value if kind is CellKind.PADDED else value.strip()
+                self.add((j, kind), Occurrences(len(rows), file, lines[rows[0]], value))
+
     def absorb(self, other: Counts, lines_before: int = 0) -> None:
         for what, seen in other.seen.items():
             self.add(what, replace(seen, line=seen.line + lines_before))
@@ -90,13 +99,13 @@ class RowReader:
     """
 
     def __init__(self, layout: CsvLayout, file: str, from_top: bool = True) -> None:
-        self.layout, self.file, self.from_top = layout, file, from_top
+        self.layout, self.file, self.awaits_header = layout, file, from_top
         self.counts = Counts()
         self._characters = 0
         self._exhausted = False
 
     def batches(self, lines: Iterable[str]) -> Iterator[tuple[list[pa.Array], list[int]]]:
-        """The cells of each column, and the line of each row."""
+        """The cells of each column, and the line of each row. A further call goes on with the next row."""
         cells: list[str] = []
         numbers: list[int] = []
         for number, row in self._rows(lines):
@@ -108,12 +117,14 @@ class RowReader:
         if numbers:
             yield self._columns(cells), numbers
 
-    def count(self, columns: list[pa.Array], numbers: list[int], na_values: tuple[str, ...] | None) -> None:
-        for j, cells in enumerate(columns):
-            for kind, rows in sort_cells(cells, na_values):
-                value = cells[int(rows[0])].as_py()[:60]
-                value = value if kind is CellKind.PADDED else value.strip()
-                self.counts.add((j, kind), Occurrences(len(rows), self.file, numbers[rows[0]], value))
+    def take_in(self, counts: Counts, cells: list[pa.Array]) -> None:
+        """The next lines, which were split elsewhere, and are all ordinary rows."""
+        self.counts.absorb(counts, self.counts.lines)
+        self.counts.lines += counts.lines
+        self._note_last([column[-1].as_py() for column in cells])
+
+    def _note_last(self, row: list[str]) -> None:
+        self.counts.endings[self.file] = tuple(row) if total_label(row) else ()
 
     def _columns(self, cells: list[str]) -> list[pa.Array]:
         flat, width = pa.array(cells, pa.string()), len(self.layout.names)
@@ -127,15 +138,15 @@ class RowReader:
             self._checked(lines), delimiter=layout.delimiter, skipinitialspace=layout.padded, strict=True
         )
         header = list(layout.header)
-        awaits_header, last = self.from_top, None
+        last, self._exhausted = None, False
         labels = set(filter(None, map(total_label, layout.totals)))
-        number = layout.header_line if self.from_top else 1
+        number = layout.header_line if self.awaits_header else counts.lines + 1
         try:
             for row in reader:
-                if awaits_header:
+                if self.awaits_header:
                     self._check_header(row)
-                    awaits_header = False
-                elif not (row and row[0].strip(_BLANK)) and not "".join(row).strip(_BLANK):
+                    self.awaits_header = False
+                elif not (row and row[0].strip(BLANK)) and not "".join(row).strip(BLANK):
                     counts.add(RowKind.BLANK, Occurrences(1, self.file, number))
                 elif row == header:
                     counts.add(RowKind.HEADER_AGAIN, Occurrences(1, self.file, number))
@@ -151,10 +162,10 @@ class RowReader:
                 if counts.lines > number and row != header:
                     counts.add(RowKind.MULTILINE, Occurrences(1, self.file, number))
                 number = counts.lines + 1
-            if awaits_header and counts.lines:
+            if self.awaits_header and counts.lines:
                 self._check_header([])
             if last:
-                counts.endings[self.file] = tuple(last) if total_label(last) else ()
+                self._note_last(last)
         except _Fault as fault:
             counts.add(RowKind.FAULT, Occurrences(1, self.file, number, str(fault)))
         except UnicodeError:
@@ -171,7 +182,7 @@ class RowReader:
 
     def _checked(self, lines: Iterable[str]) -> Iterator[str]:
         counts, encoding = self.counts, self.layout.encoding
-        title_lines = self.layout.header_line - 1 if self.from_top else 0
+        title_lines = self.layout.header_line - 1 if self.awaits_header else 0
         for line in lines:
             counts.lines += 1
             if counts.lines <= title_lines:

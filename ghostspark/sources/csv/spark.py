@@ -1,7 +1,8 @@
 """Reads CSV files on Spark's executors.
 
 Spark's own CSV reader skips the check for ragged rows when columns are pruned, and knows no line numbers,
-titles or NA spellings. So Spark only cuts the files into lines, and its tasks run the local engine's parser.
+titles or NA spellings. So Spark cuts the files into lines, and its tasks hand those to pyarrow, as the
+local engine does.
 """
 
 from __future__ import annotations
@@ -9,21 +10,24 @@ from __future__ import annotations
 import io
 import pickle
 import zlib
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, groupby, islice
+from itertools import chain, groupby, islice, pairwise
 from operator import itemgetter
-from typing import NamedTuple
+from typing import IO, NamedTuple
 from urllib.parse import unquote
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema
 from pyspark.sql.types import StructType
 
 from ghostspark.errors import GhostsparkError
 from ghostspark.sources.cluster import first_lines, literal_path
+from ghostspark.sources.csv.chunks import Cells, ChunkReader
 from ghostspark.sources.csv.columns import Columns, decide_columns
 from ghostspark.sources.csv.decoding import decode_lines, detect_encoding, read_lines, splits_as_ascii
 from ghostspark.sources.csv.layout import CsvLayout, find_layout, sample_size
@@ -40,7 +44,16 @@ class _Block(NamedTuple):
 
     path: str
     start: int
-    lines: Iterator[str]
+    pieces: Iterator[np.ndarray]
+    """Of the frame's `bytes`."""
+
+    def whole_file(self) -> IO[bytes]:
+        return decompressed(io.BytesIO(next(self.pieces)[0]), self.path)
+
+    def cells(self, reader: ChunkReader) -> Iterator[Cells]:
+        if splits_as_ascii(reader.rows.layout.encoding):
+            return reader.from_chunks(b"\n".join([*lines, b""]) for lines in self.pieces)
+        return reader.from_file(self.whole_file())
 
 
 @dataclass(frozen=True)
@@ -48,13 +61,11 @@ class _Text:
     """A frame of (path, start, bytes). The bytes are a line, or a whole file in UTF-16 or UTF-32."""
 
     frame: DataFrame
-    encoding: str
 
     def map(
         self, task: Callable[[Iterator[_Block]], Iterator[pa.RecordBatch]], schema: StructType | str
     ) -> DataFrame:
-        encoding = self.encoding
-        return self.frame.mapInArrow(lambda batches: task(_blocks(batches, encoding)), schema)
+        return self.frame.mapInArrow(lambda batches: task(_blocks(batches)), schema)
 
     def collect(self, task: Callable[[Iterator[_Block]], list[T]]) -> list[T]:
         def packed(blocks: Iterator[_Block]) -> Iterator[pa.RecordBatch]:
@@ -70,7 +81,7 @@ class _Text:
             .repartition("path")
             .sortWithinPartitions("path", "start", "position")
         )
-        return _Text(ordered.selectExpr("path", "0L AS start", "bytes"), self.encoding)
+        return _Text(ordered.selectExpr("path", "0L AS start", "bytes"))
 
 
 def read_csv(
@@ -79,12 +90,12 @@ def read_csv(
     encoding = detect_encoding(files.head, source.encoding)
     count = sample_size(source)
     if splits_as_ascii(encoding):
-        content = _lines(spark, files.location, encoding)
+        content = _lines(spark, files.location)
         head = list(decode_lines(first_lines(spark, files.first, count), encoding))
     else:
         content = _whole_files(spark, files.location, encoding)
         first = _whole_files(spark, literal_path(files.first), encoding)
-        (head,) = first.collect(lambda blocks: [_head(block, count) for block in blocks])
+        (head,) = first.collect(lambda blocks: [_head(block, encoding, count) for block in blocks])
     layout = find_layout(head, files.label(files.first), encoding, source, wanted)
 
     counts, was_cut = _count_cells(content, layout, files.root, source.na_values)
@@ -100,11 +111,11 @@ def read_csv(
     return _typed(content, layout, columns, files.root, files.partitions), notes
 
 
-def _lines(spark: SparkSession, location: str, encoding: str) -> _Text:
+def _lines(spark: SparkSession, location: str) -> _Text:
     lines = spark.read.option("recursiveFileLookup", True).text(location)
     # Spark does not validate a line, so the cast gives back its bytes in any code page.
     chosen = ("_metadata.file_path AS path", "_metadata.file_block_start AS start", "binary(value) AS bytes")
-    return _Text(lines.selectExpr(*chosen), encoding)
+    return _Text(lines.selectExpr(*chosen))
 
 
 def _whole_files(spark: SparkSession, location: str, encoding: str) -> _Text:
@@ -115,24 +126,26 @@ def _whole_files(spark: SparkSession, location: str, encoding: str) -> _Text:
             f"cannot split; the limit is {MAX_WHOLE_FILE_BYTES >> 20} MB a file. "
             "Save it as UTF-8, or use --engine local."
         )
-    return _Text(files.selectExpr("_metadata.file_path AS path", "0L AS start", "content AS bytes"), encoding)
+    return _Text(files.selectExpr("_metadata.file_path AS path", "0L AS start", "content AS bytes"))
 
 
-def _blocks(batches: Iterable[pa.RecordBatch], encoding: str) -> Iterator[_Block]:
-    rows = chain.from_iterable(
-        zip(*(column.to_numpy(False).tolist() for column in b.columns)) for b in batches
-    )
-    for (uri, start), group in groupby(rows, itemgetter(0, 1)):
-        path, pieces = unquote(uri), map(itemgetter(2), group)
-        if splits_as_ascii(encoding):
-            yield _Block(path, start, decode_lines(pieces, encoding))
-        else:
-            yield _Block(path, start, read_lines(decompressed(io.BytesIO(next(pieces)), path), encoding))
+def _blocks(batches: Iterable[pa.RecordBatch]) -> Iterator[_Block]:
+    for (uri, start), group in groupby(chain.from_iterable(map(_pieces, batches)), itemgetter(0, 1)):
+        yield _Block(unquote(uri), start, map(itemgetter(2), group))
 
 
-def _head(block: _Block, count: int) -> list[str]:
+def _pieces(batch: pa.RecordBatch) -> Iterator[tuple[str, int, np.ndarray]]:
+    """The batch's lines, block by block."""
+    path, start, lines = batch.columns
+    if len(batch):
+        differs = pc.or_(pc.not_equal(path[1:], path[:-1]), pc.not_equal(start[1:], start[:-1]))
+        for a, b in pairwise([0, *(np.flatnonzero(differs.to_numpy(False)) + 1).tolist(), len(batch)]):
+            yield path[a].as_py(), start[a].as_py(), lines[a:b].to_numpy(False)
+
+
+def _head(block: _Block, encoding: str, count: int) -> list[str]:
     try:
-        return list(islice(block.lines, count))
+        return list(islice(read_lines(block.whole_file(), encoding), count))
     except UnicodeError:
         raise GhostsparkError(f"{block.path} is not valid UTF-16 or UTF-32. Check --encoding.") from None
 
@@ -147,8 +160,7 @@ def _count_cells(
         by_block = [("", 0, tops)]
         for block in blocks:
             reader = RowReader(layout, label(block.path, root), from_top=block.start == 0)
-            for cells, numbers in reader.batches(block.lines):
-                reader.count(cells, numbers, na_values)
+            deque(block.cells(ChunkReader(reader, na_values)), maxlen=0)
             if block.start == 0:
                 # Its line numbers are final, so many small files cost the driver one `Counts`.
                 tops.absorb(reader.counts)
@@ -172,7 +184,7 @@ def _typed(
         changed = GhostsparkError(
             f"{block.path} changed while it was read. Run again on a file that stays put."
         )
-        for cells, _ in reader.batches(block.lines):
+        for cells in block.cells(ChunkReader(reader, counts_cells=False)):
             try:
                 table = pa.table(columns.convert(cells), schema=columns.schema)
             except pa.ArrowInvalid:
