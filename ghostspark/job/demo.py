@@ -16,6 +16,7 @@ from sklearn.model_selection import train_test_split
 from ghostspark.errors import GhostsparkError
 from ghostspark.job import terminal
 from ghostspark.job.config import build_job
+from ghostspark.job.engine_choice import has_spark
 from ghostspark.job.run import run
 from ghostspark.job.settings import Values
 from ghostspark.results.storage.folders import local_path
@@ -36,11 +37,12 @@ def demo(values: Values) -> None:
     check_output(folder)
     data, model = _write_inputs(folder)
     job = build_job(
-        {"experiment": "ghostspark-demo", **values}
+        {"experiment": "ghostspark-demo", **({"engine": "spark"} if has_spark() else {}), **values}
         | {"data": str(data), "model": str(model), "target": TARGET, "output": str(folder)}
         | {"method": ("ghost", "permutation")}
     )
     again = ["--data", str(data), "--model", str(model), "--target", TARGET, "--method", "ghost,permutation"]
+    again += ["--engine", job.engine] if job.engine else []
     terminal.say("Boosted trees predict diabetes progression from ten measurements. Which do they need?")
     terminal.say(f"Running: {shlex.join(['ghostspark', 'run', *again, '--output', str(folder)])}")
     run(job)

@@ -16,7 +16,7 @@ from ghostspark.engines.local import LocalTable
 from ghostspark.errors import GhostsparkError
 from ghostspark.job import drift, process, terminal
 from ghostspark.job.config import LAST, Job
-from ghostspark.job.engine_choice import choose_engine
+from ghostspark.job.engine_choice import check_engine, choose_engine
 from ghostspark.job.result_view import show_result
 from ghostspark.job.saving import save_or_rescue
 from ghostspark.models.base import Model
@@ -47,7 +47,7 @@ _MLFLOW_SCHEMES = ("runs:", "models:", "mlflow-artifacts:")
 
 def run(job: Job) -> bool:
     """Returns whether the comparison with an earlier result passed the threshold."""
-    engine = choose_engine(job.engine, job.needs_spark)
+    check_engine(job)
     tracker = None if job.no_mlflow else _connect(job.tracking_uri, job.experiment)
     try:
         with ExitStack() as stack:
@@ -55,7 +55,9 @@ def run(job: Job) -> bool:
                 from ghostspark.tracking.store import as_current_store, resolve_uri  # noqa: PLC0415 (MLflow is slow)
 
                 stack.enter_context(as_current_store(resolve_uri(job.tracking_uri)))
-            return _run(job, _open_spark(job, stack) if engine == "spark" else None, tracker)
+            return _run(
+                job, _open_spark(job, stack) if choose_engine(job) == "spark" else None, tracker, stack
+            )
     except BaseException as error:
         if tracker:
             tracker.record_failure(error, process.was_interrupted(error), job.provenance)
@@ -88,12 +90,13 @@ def _open_spark(job: Job, stack: ExitStack) -> SparkSession:
     return spark
 
 
-def _run(job: Job, spark: SparkSession | None, tracker: Tracker | None) -> bool:
+def _run(job: Job, spark: SparkSession | None, tracker: Tracker | None, stack: ExitStack) -> bool:
     check_output(job.output)
     if job.effects:
         check_effects_path(job.effects, spark)
     baseline_name, baseline = _baseline(job, tracker)
     prepared, source, notes = _prepare(job, spark)
+    stack.callback(prepared.close)
     if spark and job.results_table:
         results_table.prepare_table(spark, job.results_table)
 

@@ -34,13 +34,13 @@ def spark_session(remote: str | None, verbose: bool, keep_tables: bool) -> Itera
             with progress.step("Starting Spark"):
                 spark = (
                     _surrounding(verbose)
-                    if _is_surrounded()
+                    if is_surrounded()
                     else embedded.new_session(verbose, keep_tables, stack)
                 )
         yield spark
 
 
-def _is_surrounded() -> bool:
+def is_surrounded() -> bool:
     """By a program's own context, spark-submit, Spark Connect or Databricks."""
     context = getattr(getattr(pyspark, "SparkContext", None), "_active_spark_context", None)
     return (

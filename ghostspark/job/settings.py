@@ -154,7 +154,10 @@ MLFLOW = (
 )
 RUNNING = (
     Setting(
-        "engine", _engine, "KIND", "spark (default, if installed), or local for a table that fits in memory"
+        "engine",
+        _engine,
+        "KIND",
+        "spark, or local for a table that fits in memory (default: local for a small file)",
     ),
     Setting("remote", text, "URL", "a Spark Connect server, as sc://host:port"),
     Setting("verbose", switch, "", "show Spark's log and tracebacks"),

@@ -16,7 +16,7 @@ from ghostspark.models import registry
 from ghostspark.models.adapting import adapt
 from ghostspark.models.base import Model
 from ghostspark.models.fetching import fetch
-from ghostspark.models.mlflow.loading import adapt_pyfunc, is_pyfunc, load_folder, registry_for
+from ghostspark.models.mlflow.loading import adapt_pyfunc, flavours_at, is_pyfunc, load_folder, registry_for
 from ghostspark.system.redaction import redact
 
 if TYPE_CHECKING:
@@ -61,6 +61,14 @@ def load_model(model: object, spark: SparkSession | None = None) -> Model:
                 "saved by the versions that are installed here."
             )
         ) from error
+
+
+def may_need_spark(location: str) -> bool:
+    """Whether it is a Spark ML model, or is kept where perhaps only Spark can read it."""
+    path = Path(location).expanduser()
+    if location.startswith(("runs:", "models:")) or (path / "MLmodel").is_file():
+        return "spark" in (flavours_at(location if _URI.match(location) else str(path)) or ["spark"])
+    return bool(_URI.match(location)) or (path / "metadata").is_dir()
 
 
 def _load(location: str, spark: SparkSession | None) -> Model:

@@ -27,6 +27,9 @@ from ghostspark.table.sampling import Sampling, priority, sample_fraction
 from ghostspark.table.stream import RowStream
 from ghostspark.table.survey import Survey, fold_survey
 
+# This many rows are read on their own. Fewer are copied out of a larger batch, as pandas has a cost for each.
+_WORTH_A_FRAME = 16_000
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -95,8 +98,10 @@ class SurveyedTable:
 
         `width` is how many numbers the pass holds for each row that it has read.
         """
-        run = partial((stream or RowStream(self.layout, threaded=True)).fold, summarise)
-        scan = Scan(label, self.layout.roles.columns, limits.batch_rows(width), run, summary_bytes)
+        stream, rows = stream or RowStream(self.layout, threaded=True), limits.batch_rows(width)
+        if stream.rows_at_once >= _WORTH_A_FRAME:
+            rows = min(rows, stream.rows_at_once)
+        scan = Scan(label, self.layout.roles.columns, rows, partial(stream.fold, summarise), summary_bytes)
         folded = self.source.fold(scan)
         self._check_same_rows(folded.fingerprint if folded else Fingerprint(0, 0))
         return folded.summary if folded else None
@@ -129,6 +134,7 @@ def survey_table(table: Table, match: Match, options: Options) -> tuple[Surveyed
     """Also gives the model, with what the table's rows have shown of it."""
     fraction = sample_fraction(table.count(), len(match.roles.inputs)) if options.needs_sample else 0.0
     sampling, before = Sampling(options.seed, fraction), match.roles
+    table.keep(before.columns)
     survey = _survey(table, before, sampling, "Reading the table")
     planning.check_values(survey, before)
     match = match_again(match, survey, options)

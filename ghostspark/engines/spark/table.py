@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 from inspect import signature
 from typing import Any, TypeVar
@@ -16,8 +17,8 @@ from pyspark.sql.pandas.types import to_arrow_type
 
 from ghostspark.engines import arrow
 from ghostspark.engines.base import TABLE_CHANGED, ColumnTypes, Field, Frames, Scan, Table, unique_names
-from ghostspark.engines.spark import summary_rows, tasks
-from ghostspark.engines.spark.broadcast import Broadcast, broadcast
+from ghostspark.engines.spark import kept_rows, summary_rows, tasks
+from ghostspark.engines.spark.broadcast import Broadcast, broadcast, is_connect
 from ghostspark.engines.spark.faults import explained
 from ghostspark.engines.spark.first_rows import take_as_arrow
 from ghostspark.engines.spark.listing import bare_listing
@@ -55,6 +56,7 @@ class SparkTable(Table):
         }
         listing = bare_listing(frame)
         self.files = ParquetFiles.of(listing, self._arrow_types) if listing else None
+        self._kept: kept_rows.KeptRows | None = None
 
     @cached_property
     def time_zone(self) -> str:
@@ -81,16 +83,30 @@ class SparkTable(Table):
         with explained():
             return self.frame.count()
 
+    def keep(self, columns: Sequence[str]) -> None:
+        # Serverless has no cache, and a Connect client cannot tell what its server has.
+        if self._files_for(columns) or is_connect(self.spark):
+            return
+        most = kept_rows.MOST_CELLS_A_CORE * self.spark.sparkContext.defaultParallelism
+        if kept_rows.FEWEST_CELLS <= self.count() * len(columns) <= most:
+            self._kept = kept_rows.KeptRows.of(self._select(columns), columns)
+
+    def release(self) -> None:
+        kept, self._kept = self._kept, None
+        if kept:
+            with suppress(Exception):  # Spark may have died with the error that is being reported.
+                kept.frame.unpersist()
+
     def fold(self, scan: Scan[S | None]) -> S | None:
         with following_stages(self.spark, scan.label):
             return self._direct_or_not(partial(self._fold, scan))
 
     def _fold(self, scan: Scan[S | None]) -> S | None:
-        files = self._files_for(scan.columns)
+        files = (reader := self._reader(scan)).files
         rounds: Sequence[int] = _SMALL_MERGE if scan.summary_bytes <= _SMALL_SUMMARY else _LARGE_MERGE
         if files and len(files.tasks) <= rounds[-1]:
             rounds = ()
-        task = partial(tasks.fold, tasks.Reader(scan, files, self.time_zone))
+        task = partial(tasks.fold, reader)
         whole: tasks.Partial[S] | None = merge_all(self._collect(self._source(scan.columns), task, rounds))
         receipt = whole.receipt if whole else tasks.Receipt()
         if files:
@@ -108,7 +124,7 @@ class SparkTable(Table):
         kinds = [self.types[like] if isinstance(like, str) else plain[like] for like in columns.values()]
         kinds = [_as_read(kind) for kind in kinds]
         schema = T.StructType([T.StructField(name, kind) for name, kind in zip(columns, kinds)])
-        reader = tasks.Reader(scan, self._files_for(scan.columns), self.time_zone)
+        reader = self._reader(scan)
         # Never released: the DataFrame is lazy, and Spark frees the broadcast along with it.
         shared = self._broadcast(partial(tasks.derive, reader, arrow_schema(schema)))
         # Spark matches a result's columns by name, which dots and case would confuse.
@@ -139,8 +155,14 @@ class SparkTable(Table):
     def _files_for(self, columns: Sequence[str]) -> ParquetFiles | None:
         return self.files if self.files and self.files.reads(columns) else None
 
+    def _reader(self, scan: Scan[V]) -> tasks.Reader[V]:
+        kept = self._kept.positions(scan.columns) if self._kept else None
+        return tasks.Reader(scan, None if kept else self._files_for(scan.columns), self.time_zone, kept)
+
     def _source(self, columns: Sequence[str]) -> DataFrame:
-        """What `tasks.Reader` is handed: the rows, or the numbers of the file shares to read itself."""
+        """What `tasks.Reader` is handed: the rows, their kept bytes, or the numbers of file shares."""
+        if self._kept and self._kept.positions(columns):
+            return self._kept.frame.selectExpr("piece", _PARTITION)
         files = self._files_for(columns)
         return self._numbers(len(files.tasks)) if files else self._select(columns, _PARTITION)
 

@@ -10,7 +10,7 @@ from pyspark import TaskContext
 
 from ghostspark.engines import arrow
 from ghostspark.engines.base import Frames, R, Scan
-from ghostspark.engines.spark import summary_rows
+from ghostspark.engines.spark import kept_rows, summary_rows
 from ghostspark.engines.spark.broadcast import Broadcast
 from ghostspark.engines.spark.parquet import ParquetFiles
 from ghostspark.stats.merging import Collected, S, merge_fields
@@ -55,6 +55,8 @@ class Reader(Generic[R]):
     scan: Scan[R]
     files: ParquetFiles | None
     time_zone: str
+    kept: list[int] | None = None
+    """If the rows are kept ones, the positions of the scan's columns among theirs."""
 
     def __call__(self, batches: Batches, partition: int, receipt: Receipt) -> R:
         frames = arrow.to_frames(
@@ -68,9 +70,9 @@ class Reader(Generic[R]):
                 yield from self.files.batches(share, self.scan.columns, self.scan.batch_rows)
                 receipt.shares.append(share)
             return
-        for batch in batches:
+        for batch in batches if self.kept is None else kept_rows.unpacked(batches):
             receipt.rows += batch.num_rows
-            yield batch.select(range(batch.num_columns - 1))
+            yield batch.select(self.kept or range(batch.num_columns - 1))
 
 
 def fold(reader: Reader[S | None], batches: Batches, partition: int) -> Batches:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeGuard
 
@@ -38,6 +38,15 @@ def download(uri: str) -> Path:
     from mlflow.artifacts import download_artifacts  # noqa: PLC0415 (slow)
 
     return Path(download_artifacts(artifact_uri=uri, dst_path=str(scratch_folder())))
+
+
+def flavours_at(location: str) -> list[str] | None:
+    """From the MLmodel file alone. None if that cannot be had, which loading the model will explain."""
+    import mlflow.models  # noqa: PLC0415 (slow)
+
+    with suppress(Exception), registry_for(location):
+        return list(mlflow.models.get_model_info(location).flavors)
+    return None
 
 
 def load_folder(folder: Path, location: str) -> Model:
