@@ -112,19 +112,21 @@ def grow(
 def add_trees(
     bins: np.ndarray, features: np.ndarray, cuts: np.ndarray, leaves: np.ndarray, total: np.ndarray
 ) -> None:
-    n_inner, block = features.shape[1], 256
-    node = np.zeros(block, np.uint32)
-    for start in range(0, len(bins), block):
-        part, sums = bins[start : start + block], total[start : start + block]
+    """`bins` is (feature, row)."""
+    n_inner, block = features.shape[1], 2048
+    nodes = np.zeros(block, np.uint8)
+    for start in range(0, len(total), block):
+        sums = total[start : start + block]
+        node = nodes[: len(sums)]
         for tree in range(len(features)):
-            feature, cut, leaf = features[tree], cuts[tree], leaves[tree]
             node[:] = 0
-            first = 0
-            # A level at a time, so that no step waits for the one before it.
-            while first < n_inner:
-                for row in range(len(part)):
-                    at = node[row]
-                    node[row] = 2 * at + 1 + (part[row, feature[at]] > cut[at])
-                first = 2 * first + 1
-            for row in range(len(part)):
-                sums[row] += leaf[node[row] - n_inner]
+            # Every node is tried on every row, since the compiler then takes dozens of rows at a time.
+            for k in range(n_inner):
+                column, cut = bins[features[tree, k], start : start + block], cuts[tree, k]
+                at, left, right = np.uint8(k), np.uint8(2 * k + 1), np.uint8(2 * k + 2)
+                for row in range(len(node)):
+                    below = right if column[row] > cut else left
+                    node[row] = below if node[row] == at else node[row]
+            leaf = leaves[tree]
+            for row in range(len(node)):
+                sums[row] += leaf[np.uint8(node[row] - n_inner)]

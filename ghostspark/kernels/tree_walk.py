@@ -3,23 +3,15 @@
 A row goes down a tree once. Wherever a variable's replacement would take the other branch, for the
 first time on that path, a detour goes down that branch with that one variable replaced.
 
-A block of rows descends a level at a time, and the lists of rows and detours grow by adding a
-comparison to their length. So the inner loops have no branch to mispredict, and no step waits for
-the one before it.
+A block of rows descends a level at a time. Each step notes in a word's bits which walkers go on, and only
+then are the lists rebuilt. So the steps have no branch to mispredict, and none waits for the one before it.
 """
 
-from typing import Any
-
-import numba
 import numpy as np
 
-from ghostspark.kernels.compiling import compiled
+from ghostspark.kernels.compiling import Record, Word, compiled, part, u64
 from ghostspark.kernels.nodes import CATEGORICAL, MISSING_GOES_RIGHT
-
-# numba types these when it compiles them, by rules that no stub describes.
-Word = Any
-Node = Any
-u64: Any = numba.uint64
+from ghostspark.kernels.vectors import WORD, lowest_bit
 
 BLOCK = 256
 # A walker is one integer: its node, its variable and its row in the block.
@@ -29,20 +21,13 @@ _NODE_SHIFT, _VARIABLE_SHIFT, _LOW_16, _LOW_32 = (
     np.uint64(2**16 - 1),
     np.uint64(2**32 - 1),
 )
-_ONE = np.uint64(1)
+_ONE, _WORD, _ALL = np.uint64(1), np.uint64(WORD), np.uint64(2**WORD - 1)
 # Longer than a block by a cache line, so that the columns do not all fall in the same cache sets.
 _STRIDE = np.uint64(2 * BLOCK + 8)
 
 
-# LLVM inlines these. numba's own inlining takes minutes in its older releases. They allocate nothing,
-# so they can do without counting references.
-_part = numba.njit(  # type: ignore[call-overload]
-    forceinline=True, error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True
-)
-
-
-@_part
-def _goes_right(node: Node, value: float, bits: np.ndarray, plain: bool) -> Word:
+@part
+def goes_right(node: Record, value: float, bits: np.ndarray, plain: bool) -> Word:
     if plain:
         return u64(value > node.threshold)
     if node.flags & CATEGORICAL and value == value:
@@ -54,7 +39,17 @@ def _goes_right(node: Node, value: float, bits: np.ndarray, plain: bool) -> Word
     return u64(value > node.threshold) | (u64(value != value) & u64(node.flags & MISSING_GOES_RIGHT))
 
 
-@_part
+@part
+def _append(stepped: np.ndarray, start: Word, chosen: Word, target: np.ndarray, size: Word) -> Word:
+    """The walkers from `start` on whose bits are set in `chosen`. Returns the new size of `target`."""
+    while chosen:
+        target[size] = stepped[start + lowest_bit(chosen)]
+        size += _ONE
+        chosen &= chosen - _ONE
+    return size
+
+
+@part
 def _descend(
     nodes: np.ndarray,
     bits: np.ndarray,
@@ -65,6 +60,7 @@ def _descend(
     live: np.ndarray,
     leaf: np.ndarray,
     forks: np.ndarray,
+    stepped: np.ndarray,
     plain: bool,
 ) -> Word:
     """Take each row to its leaf, and list the branches that a replacement would have taken instead."""
@@ -73,22 +69,30 @@ def _descend(
     n_live, n_forks = u64(rows), u64(0)
     while n_live:
         kept = u64(0)
-        for i in range(n_live):
-            row, node = live[i] & _LOW_16, nodes[live[i] >> _NODE_SHIFT]
-            child, column = u64(node.child), u64(node.column)
-            at = column * _STRIDE + row + row
-            own = _goes_right(node, pairs[at], bits, plain)
-            replaced = _goes_right(node, pairs[at + _ONE], bits, plain)
-            forks[n_forks] = (child + replaced) << _NODE_SHIFT | variables[column] | row
-            n_forks += own ^ replaced
-            leaf[row] = child + own
-            live[kept] = (child + own) << _NODE_SHIFT | row
-            kept += u64(nodes[child + own].child != 0)
+        for first in range(u64(0), n_live, _WORD):
+            count, is_inner, is_fork = min(_WORD, n_live - first), u64(0), u64(0)
+            for i in range(count):
+                walker = live[first + i]
+                row, node = walker & _LOW_16, nodes[walker >> _NODE_SHIFT]
+                child, column = u64(node.child), u64(node.column)
+                at = column * _STRIDE + row + row
+                own = goes_right(node, pairs[at], bits, plain)
+                replaced = goes_right(node, pairs[at + _ONE], bits, plain)
+                stepped[i] = (child + own) << _NODE_SHIFT | row
+                stepped[_WORD + i] = (child + replaced) << _NODE_SHIFT | variables[column] | row
+                is_fork |= (own ^ replaced) << i
+                is_inner |= u64(nodes[child + own].child != 0) << i
+            n_forks = _append(stepped, _WORD, is_fork, forks, n_forks)
+            kept = _append(stepped, u64(0), is_inner, live, kept)
+            arrived = ~is_inner & _ALL >> (_WORD - count)
+            while arrived:
+                walker, arrived = stepped[lowest_bit(arrived)], arrived & (arrived - _ONE)
+                leaf[walker & _LOW_16] = walker >> _NODE_SHIFT
         n_live = kept
     return n_forks
 
 
-@_part
+@part
 def _detour(
     nodes: np.ndarray,
     bits: np.ndarray,
@@ -99,6 +103,7 @@ def _detour(
     seen: np.ndarray,
     tree: np.uint32,
     done: np.ndarray,
+    stepped: np.ndarray,
     plain: bool,
 ) -> Word:
     """Follow each row's first fork for each variable to a leaf."""
@@ -113,19 +118,19 @@ def _detour(
         n_done += first & (inner ^ _ONE)
     while n_live:
         kept = u64(0)
-        for i in range(n_live):
-            walker = forks[i]
-            row, node = walker & _LOW_16, nodes[walker >> _NODE_SHIFT]
-            column = u64(node.column)
-            is_replaced = u64(variables[column] | row == walker & _LOW_32)
-            below = u64(node.child) + _goes_right(
-                node, pairs[column * _STRIDE + row + row + is_replaced], bits, plain
-            )
-            walker = below << _NODE_SHIFT | walker & _LOW_32
-            inner = u64(nodes[below].child != 0)
-            forks[kept], done[n_done] = walker, walker
-            kept += inner
-            n_done += inner ^ _ONE
+        for start in range(u64(0), n_live, _WORD):
+            count, is_inner = min(_WORD, n_live - start), u64(0)
+            for i in range(count):
+                walker = forks[start + i]
+                row, node = walker & _LOW_16, nodes[walker >> _NODE_SHIFT]
+                column = u64(node.column)
+                is_replaced = u64(variables[column] | row == walker & _LOW_32)
+                value = pairs[column * _STRIDE + row + row + is_replaced]
+                below = u64(node.child) + goes_right(node, value, bits, plain)
+                stepped[i] = below << _NODE_SHIFT | walker & _LOW_32
+                is_inner |= u64(nodes[below].child != 0) << i
+            kept = _append(stepped, u64(0), is_inner, forks, kept)
+            n_done = _append(stepped, u64(0), ~is_inner & _ALL >> (_WORD - count), done, n_done)
         n_live = kept
     return n_done
 
@@ -155,6 +160,7 @@ def walk(
     pairs = np.empty(len(used) * int(_STRIDE))
     live, leaf = np.empty(BLOCK, np.uint64), np.empty(BLOCK, np.uint64)
     forks, done = np.empty(BLOCK * depth + 1, np.uint64), np.empty(BLOCK * depth + 1, np.uint64)
+    stepped = np.empty(2 * WORD, np.uint64)
     seen = np.zeros(n_variables * BLOCK, np.uint32)
     block_effects = np.zeros(n_variables * n_outputs * BLOCK)
     visit = np.uint32(0)
@@ -177,11 +183,19 @@ def walk(
                 leaf[:] = root
                 n_done = u64(0)
             elif plain:
-                n_forks = _descend(nodes, bits, variables, pairs, root, rows, live, leaf, forks, True)
-                n_done = _detour(nodes, bits, variables, pairs, forks, n_forks, seen, visit, done, True)
+                n_forks = _descend(
+                    nodes, bits, variables, pairs, root, rows, live, leaf, forks, stepped, True
+                )
+                n_done = _detour(
+                    nodes, bits, variables, pairs, forks, n_forks, seen, visit, done, stepped, True
+                )
             else:
-                n_forks = _descend(nodes, bits, variables, pairs, root, rows, live, leaf, forks, False)
-                n_done = _detour(nodes, bits, variables, pairs, forks, n_forks, seen, visit, done, False)
+                n_forks = _descend(
+                    nodes, bits, variables, pairs, root, rows, live, leaf, forks, stepped, False
+                )
+                n_done = _detour(
+                    nodes, bits, variables, pairs, forks, n_forks, seen, visit, done, stepped, False
+                )
             for k in range(width):
                 total = margins[output + k, start : start + rows]
                 for row in range(rows):

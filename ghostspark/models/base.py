@@ -14,7 +14,7 @@ from ghostspark import limits
 from ghostspark.engines.base import AnyFrame, Field, Table
 from ghostspark.engines.opening import open_table
 from ghostspark.errors import GhostsparkError
-from ghostspark.models.description import Description, Input, NoShortcut
+from ghostspark.models.description import Blend, Description, Input, NoShortcut
 from ghostspark.models.outputs import as_matrix, check_finite, log_odds
 
 M = TypeVar("M", bound="Model")
@@ -48,6 +48,13 @@ class LeastSquaresFit:
     coefficients: np.ndarray
     """(output, input)"""
     has_intercept: bool
+
+
+@dataclass
+class Memory:
+    """Tells a model that remembers its first call which of that call's rows each later row is a copy of."""
+
+    origin: np.ndarray | None = None
 
 
 class Model(ABC):
@@ -232,9 +239,13 @@ class Model(ABC):
         """Whether it is certain that an input which moved no feature in some rows moves none in any."""
         return False
 
-    def describe(self, inputs: Sequence[Input]) -> Description:
+    def describe(self, inputs: Sequence[Input]) -> Description | Blend:
         """Its inside, for an exact shortcut. Raises NoShortcut where that cannot be told."""
         raise NoShortcut(f"{self.kind} shows nothing but its predictions")
+
+    def remembering(self, memory: Memory) -> Model:
+        """For one batch: the same model, which may reuse its work on the columns that stay as they were."""
+        return self
 
     def unfitted(self) -> Unfitted:
         raise GhostsparkError(

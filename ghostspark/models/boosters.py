@@ -11,7 +11,7 @@ from ghostspark.engines.base import Field
 from ghostspark.errors import quoted
 from ghostspark.models import registry
 from ghostspark.models.base import Categories, Model
-from ghostspark.models.description import Description, Input
+from ghostspark.models.description import Blend, Description, Input
 from ghostspark.models.outputs import as_matrix, linked
 from ghostspark.models.sklearn.describing import describe_pipeline
 from ghostspark.models.sklearn.model import UNLINKED
@@ -64,7 +64,7 @@ class BoostedModel(Model):
     def has_margin(self) -> bool:
         return True
 
-    def describe(self, inputs: Sequence[Input]) -> Description:
+    def describe(self, inputs: Sequence[Input]) -> Description | Blend:
         return describe_pipeline(self.native, inputs, self.response == "margin")
 
 

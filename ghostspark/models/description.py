@@ -122,6 +122,23 @@ class Description:
     """Why the model may not predict as described."""
 
 
+@dataclass(frozen=True)
+class Member:
+    described: Description | Blend
+    answer: Callable[[pd.DataFrame], np.ndarray]
+    """What the wrapper takes from it, from the model's frame to (output, row). It shows the member's link."""
+    weight: float = 1.0
+
+
+@dataclass(frozen=True)
+class Blend:
+    """A wrapper: the weighted sum of its members' answers, then a function of that."""
+
+    members: Sequence[Member]
+    then: Callable[[np.ndarray], np.ndarray] | None = None
+    """From (row, output) to the same. It may change what it is given."""
+
+
 def check_expansion(n_features: int, n_inputs: int) -> None:
     if n_features > n_inputs + MAX_EXPANSION:
         raise NoShortcut(f"the pipeline expands the inputs to {n_features:,} features")

@@ -4,13 +4,32 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from ghostspark.table.layout import Layout
 from ghostspark.table.rows import Rows
+
+MOST_STATES = 64
+"""Of one variable in `States`. A kernel keeps a set of them in a word."""
+
+
+@dataclass(frozen=True, eq=False)
+class States:
+    """Values for some variables that are the same in every row, such as a category's levels."""
+
+    values: np.ndarray
+    """(input, state). Beside its variable's inputs, each state has those of a real row."""
+    spans: dict[int, slice]
+    """The states of each variable, by the variable's number."""
+
+
+def turns_of(spans: dict[int, slice]) -> Iterator[dict[int, int]]:
+    """The first state of every variable, then the second of those that have one, and so on."""
+    for turn in range(max((span.stop - span.start for span in spans.values()), default=0)):
+        yield {v: span.start + turn for v, span in spans.items() if span.start + turn < span.stop}
 
 
 @dataclass(frozen=True)
@@ -27,6 +46,21 @@ class Perturbation:
     """From a method with point ghosts, in the first: each number less its ghost."""
     carried: dict[int, pd.Series] = field(default_factory=dict)
     """For an input that `z` only has tokens for, the values themselves."""
+    states: States | None = None
+    """In a method's first: further parts of the mixtures, which a shortcut can score all at once."""
+    state_shares: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    """(state, row)"""
+
+    def in_turns(self) -> Iterator[Perturbation]:
+        """The same, as perturbations that have no `states`."""
+        yield replace(self, states=None)
+        if self.states:
+            z = self.z.copy()
+            for turn in turns_of(self.states.spans):
+                for v, state in turn.items():
+                    z[self.blocks[v]] = self.states.values[self.blocks[v], state, None]
+                shares = {v: self.state_shares[state] for v, state in turn.items()}
+                yield Perturbation(z, {v: self.blocks[v] for v in turn}, shares, self.residuals)
 
     def extra(self, own: pd.DataFrame, block: np.ndarray | None = None) -> pd.DataFrame:
         """`Rows.extra`, with the replacements for one variable's inputs, or for all."""
@@ -52,6 +86,8 @@ class BatchScorer(ABC):
     """The model at work on one batch. Each scorer in `scoring` has its own."""
 
     rows: Rows
+    takes_states = False
+    """Whether `score` takes a perturbation's `states`. Their effects then follow the variables'."""
 
     @property
     @abstractmethod
@@ -68,6 +104,8 @@ class Method(ABC):
     repeats = 1
     width = 0
     """How many numbers it holds for each row, if more than the inputs."""
+    n_states = 0
+    """How many effects it may ask for at once, beyond one for each variable."""
     needs_keys = False
     """Whether it reads the rows' keys, which must then agree with the sample's."""
     thread_safe = True
@@ -93,25 +131,41 @@ class Replacement(Method):
     def perturbations(self, rows: Rows, repeat: int) -> Iterator[Perturbation]:
         """The first holds every variable. Each is only good until the next one is asked for."""
 
+    def in_turns(self, rows: Rows, repeat: int) -> Iterator[Perturbation]:
+        return (turn for whole in self.perturbations(rows, repeat) for turn in whole.in_turns())
+
     def effects(self, scorer: BatchScorer, repeat: int, with_extremes: bool) -> Effects:
         total, extremes, residuals = np.empty(0), None, None
-        for perturbation in self.perturbations(scorer.rows, repeat):
-            effects = scorer.score(perturbation)
+        for perturbation in (self.perturbations if scorer.takes_states else self.in_turns)(
+            scorer.rows, repeat
+        ):
+            effects, of_states = np.split(scorer.score(perturbation), [len(perturbation.blocks)])
             if with_extremes and perturbation.shares and not total.size:
                 extremes = np.zeros_like(effects), np.zeros_like(effects)
             for place, variable in enumerate(perturbation.blocks):
                 share = perturbation.shares.get(variable)
                 if extremes:
-                    mixed_in = effects[place] if share is None else effects[place] * (share != 0)
-                    np.minimum(extremes[0][variable], mixed_in, out=extremes[0][variable])
-                    np.maximum(extremes[1][variable], mixed_in, out=extremes[1][variable])
+                    _widen(extremes, variable, effects[None, place], None if share is None else share[None])
                 if share is not None:
                     effects[place] *= share
+            for variable, span in perturbation.states.spans.items() if perturbation.states else ():
+                if extremes:
+                    _widen(extremes, variable, of_states[span], perturbation.state_shares[span])
+                effects[variable] += np.einsum("ski,si->ki", of_states[span], perturbation.state_shares[span])
             if total.size:
                 total[list(perturbation.blocks)] += effects
             else:
                 total, residuals = effects, perturbation.residuals
         return Effects(total, extremes, residuals)
+
+
+def _widen(
+    extremes: tuple[np.ndarray, np.ndarray], variable: int, effects: np.ndarray, shares: np.ndarray | None
+) -> None:
+    """By those parts of a variable's mixture that have any weight."""
+    mixed_in = effects if shares is None else effects * (shares != 0)[:, None]
+    np.minimum(extremes[0][variable], mixed_in.min(axis=0), out=extremes[0][variable])
+    np.maximum(extremes[1][variable], mixed_in.max(axis=0), out=extremes[1][variable])
 
 
 class Amendment(Replacement):
@@ -121,4 +175,4 @@ class Amendment(Replacement):
         super().__init__(inner.layout, inner.blocks)
         self.inner, self.repeats, self.width, self.copies = inner, inner.repeats, inner.width, inner.copies
         self.needs_keys, self.thread_safe = inner.needs_keys, inner.thread_safe
-        self.has_residuals = inner.has_residuals
+        self.has_residuals, self.n_states = inner.has_residuals, inner.n_states

@@ -105,7 +105,7 @@ class Boosted:
         shape = (growth.most_trees, 2**growth.depth - 1)
         trees = np.zeros(shape, np.uint8), np.zeros(shape, np.uint8), np.zeros((shape[0], shape[1] + 1))
         settings = (n, growth.rate, growth.least_rows, float(clip), growth.patience)
-        bins = _by_row(rows.bins, used, orders)
+        bins = np.column_stack(_columns(rows.bins, used, orders))
         kept = boosting.grow(bins, growth.n_bins, np.array(residual, float), weight, *settings, *trees)
         return cls(used, orders, *(part[:kept].copy() for part in trees))
 
@@ -116,7 +116,9 @@ class Boosted:
         if len(self.leaves):
             # One signature for the kernel: arrays that were unpickled may be read-only.
             features, cuts, leaves = self.features.copy(), self.cuts.copy(), self.leaves.copy()
-            boosting.add_trees(_by_row(bins, self.used, self.orders), features, cuts, leaves, total)
+            boosting.add_trees(
+                np.array(_columns(bins, self.used, self.orders)), features, cuts, leaves, total
+            )
         return total
 
 
@@ -147,7 +149,7 @@ def _order(bins: np.ndarray, response: np.ndarray, weight: np.ndarray, n_bins: i
     return np.argsort(np.argsort(means, kind="stable")).astype(np.uint8)
 
 
-def _by_row(
+def _columns(
     bins: Sequence[np.ndarray] | np.ndarray, used: np.ndarray, orders: dict[int, np.ndarray]
-) -> np.ndarray:
-    return np.column_stack([orders[k][bins[j]] if k in orders else bins[j] for k, j in enumerate(used)])
+) -> list[np.ndarray]:
+    return [orders[k][bins[j]] if k in orders else bins[j] for k, j in enumerate(used)]

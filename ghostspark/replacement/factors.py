@@ -65,11 +65,8 @@ class Factor:
         counts = survey.levels.get(tuple(column.name for column in members))
         if counts is None or counts.weights is None:
             return None
-        coded: dict[tuple[float, ...], float] = {
-            tuple(column.position[value] for column, value in zip(members, values)): weight
-            for values, weight in counts.weights.items()
-        }
-        return cls.of(columns, coded)
+        codes = (map(column.position.__getitem__, own) for column, own in zip(members, zip(*counts.weights)))
+        return cls.of(columns, dict(zip(zip(*codes), counts.weights.values())))
 
     @classmethod
     def sampled(cls, columns: tuple[int, ...], layout: Layout, sample: Rows) -> Factor:

@@ -142,6 +142,8 @@ class _WithLookups(Amendment):
                 if nesting.variable in shares:
                     own = shares[nesting.variable] = shares[nesting.variable].copy()
                     own[known] = 0 if turn else scale
+                if perturbation.states and (span := perturbation.states.spans.get(nesting.variable)):
+                    perturbation.state_shares[span, known] = 0
             yield replace(perturbation, shares=shares)
 
     def _look_up(self, nesting: Nesting, rows: Rows, repeat: int) -> tuple[np.ndarray, ...]:

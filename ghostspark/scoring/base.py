@@ -14,8 +14,10 @@ class Scorer(ABC):
     width: int
     """How many numbers it holds for each row."""
     thread_safe = False
-    most_rows = limits.BATCH_ROWS
-    """Of a batch, beyond which it gains nothing."""
+    takes_states = False
+    """As its batches do."""
+    most_cells = limits.BATCH_CELLS
+    """Of a batch's widest array, beyond which it gains nothing."""
 
     @abstractmethod
     def on(self, rows: Rows) -> BatchScorer: ...

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,22 +10,26 @@ import numpy as np
 from ghostspark import limits
 from ghostspark.errors import first_line
 from ghostspark.models.base import Model, TableModel
-from ghostspark.models.description import Layers, NoShortcut, Predictor, Slopes, Trees
+from ghostspark.models.description import Blend, Description, Layers, NoShortcut, Predictor, Slopes, Trees
 from ghostspark.replacement.base import Perturbation
 from ghostspark.scoring.base import Scorer
+from ghostspark.scoring.blend import Blended, ByRow
 from ghostspark.scoring.dense import Linear, Network
-from ghostspark.scoring.links import LINKS
+from ghostspark.scoring.links import LINKS, Link, identity
 from ghostspark.scoring.predict import PredictScorer
 from ghostspark.scoring.preprocessing import preprocessor_for
 from ghostspark.scoring.shortcut import FastPredictor, Shortcut
 from ghostspark.scoring.transform import TransformScorer
-from ghostspark.scoring.trees import Forest
+from ghostspark.scoring.trees import tree_predictor
 from ghostspark.table.layout import Layout
 from ghostspark.table.rows import Rows
 from ghostspark.table.surveyed import SurveyedTable
 from ghostspark.table.trials.rows import covering
 
 _FEWEST_ROWS, _MOST_PERTURBED = 4, 64
+# A wrapper's function, such as a steep calibration, magnifies its member's rounding. Members get no slack.
+_MAGNIFIED, _LOOSEST = 100, 1e-3
+_OTHER_PREDICTIONS = "it does not give the model's own predictions on the table's rows"
 
 
 class Mismatch(NoShortcut):
@@ -64,49 +69,101 @@ def choose_scorer(model: Model, table: SurveyedTable, asked: str) -> Choice:
 def _fast_predictor(described: Predictor) -> FastPredictor:
     match described:
         case Trees():
-            return Forest(described)
+            return tree_predictor(described)
         case Slopes():
             return Linear(described)
         case Layers():
             return Network(described)
 
 
-def _checked_shortcut(model: Model, table: SurveyedTable, slow: Scorer) -> Shortcut:
+def _checked_shortcut(model: Model, table: SurveyedTable, slow: Scorer) -> Scorer:
     """The model's description, with the first link under which it gives what `slow` gives."""
     layout = table.layout
-    description = model.describe(layout.columns)
-    predictor, preprocessor = (
-        _fast_predictor(description.predictor),
-        preprocessor_for(description.steps, layout),
-    )
-    if description.doubt:
-        raise Mismatch(description.doubt)
+    described = model.describe(layout.columns)
     cells, real = model.check_cells // len(layout.columns), table.random_rows
     wide = Rows.joined([real, covering(real, layout, table.survey, max(cells // 2, _FEWEST_ROWS))])
     # These are predicted once for each variable.
     n_rows = int(np.clip(cells // len(layout.variables), _FEWEST_ROWS, _MOST_PERTURBED))
     rows = wide.take(np.unique(np.linspace(0, len(wide) - 1, n_rows).astype(int)))
+    linking = _Linking(layout, wide, len(real), rows)
+    unlinked = linking.unlinked(described)
     trial, wanted = _trial_perturbation(rows, layout), slow.predict(wide)
-    effects = slow.on(rows).score(trial)
-    single = description.predictor.single_precision or len(layout.singles) > 0
-    rounding = (1e-6 if single else 1e-14) * predictor.largest_term(preprocessor(rows.x, rows.extra))
-    # An extreme row must not loosen the check of the others.
-    sizes = np.maximum(np.abs(wanted).max(axis=0), np.abs(wanted[:, : len(real)]).max())
-    relative = 2e-5 if single else 1e-9
-    parts = wide.split(limits.batch_rows(len(preprocessor.source)))
-    margins = np.hstack([predictor.margins(preprocessor(part.x, part.extra)) for part in parts])
-    for link in LINKS:
-        shortcut = Shortcut(preprocessor, predictor, link, layout)
-        with np.errstate(all="ignore"):
-            predicted = link(margins)
-        if (
-            predicted.shape == wanted.shape
-            and (np.abs(predicted - wanted) <= relative * sizes + rounding).all()
-        ):
-            apart = np.abs(shortcut.on(rows).score(trial) - effects).max()
-            if apart <= 2 * (relative * max(sizes.max(), np.abs(effects).max()) + rounding):
-                return shortcut
-    raise Mismatch("it does not give the model's own predictions on the table's rows")
+    effects, size = slow.on(rows).score(trial), np.abs(wanted).max()
+    for shortcut in linking.matching(unlinked, wanted):
+        apart = np.abs(shortcut.on(rows).score(trial) - effects).max()
+        if apart <= 2 * (unlinked.relative * max(size, np.abs(effects).max()) + unlinked.rounding):
+            return shortcut
+    raise Mismatch(_OTHER_PREDICTIONS)
+
+
+@dataclass(frozen=True)
+class _Unlinked:
+    """A shortcut that lacks its link."""
+
+    with_link: Callable[[Link], Scorer]
+    margins: np.ndarray
+    relative: float
+    rounding: float
+    """With `relative`, how far from the library's own arithmetic it may be."""
+
+
+@dataclass(frozen=True)
+class _Linking:
+    layout: Layout
+    wide: Rows
+    n_real: int
+    """The first rows of `wide` are the table's own."""
+    few: Rows
+
+    def unlinked(self, described: Description | Blend) -> _Unlinked:
+        if isinstance(described, Blend):
+            return self._blended(described)
+        layout = self.layout
+        predictor, preprocessor = (
+            _fast_predictor(described.predictor),
+            preprocessor_for(described.steps, layout),
+        )
+        if described.doubt:
+            raise Mismatch(described.doubt)
+        single = described.predictor.single_precision or len(layout.singles) > 0
+        largest = predictor.largest_term(preprocessor(self.few.x, self.few.extra))
+        parts = self.wide.split(limits.batch_rows(len(preprocessor.source)))
+        return _Unlinked(
+            lambda link: Shortcut(preprocessor, predictor, link, layout),
+            np.hstack([predictor.margins(preprocessor(part.x, part.extra)) for part in parts]),
+            relative=2e-5 if single else 1e-9,
+            rounding=(1e-6 if single else 1e-14) * largest,
+        )
+
+    def _blended(self, blend: Blend) -> _Unlinked:
+        frame, members = self.layout.frame(self.wide.x, self.wide.extra), []
+        parts = [self.unlinked(member.described) for member in blend.members]
+        for member, part in zip(blend.members, parts):
+            if (linked := next(self.matching(part, member.answer(frame)), None)) is None:
+                raise Mismatch(_OTHER_PREDICTIONS)
+            members.append(linked)
+        weights, then = (
+            [member.weight for member in blend.members],
+            ByRow(blend.then) if blend.then else identity,
+        )
+        blended, slack = Blended(members, weights, then, self.layout), _MAGNIFIED if blend.then else 1
+        return _Unlinked(
+            lambda link: blended if link is identity else Blended([blended], [1.0], link, self.layout),
+            blended.predict(self.wide),
+            relative=min(slack * max(part.relative for part in parts), _LOOSEST),
+            rounding=slack * max(part.rounding for part in parts),
+        )
+
+    def matching(self, unlinked: _Unlinked, wanted: np.ndarray) -> Iterator[Scorer]:
+        """Under each link that gives what is `wanted` for `wide`."""
+        # An extreme row must not loosen the check of the others.
+        sizes = np.maximum(np.abs(wanted).max(axis=0), np.abs(wanted[:, : self.n_real]).max())
+        within = unlinked.relative * sizes + unlinked.rounding
+        for link in LINKS:
+            with np.errstate(all="ignore"):
+                predicted = link(unlinked.margins)
+            if predicted.shape == wanted.shape and (np.abs(predicted - wanted) <= within).all():
+                yield unlinked.with_link(link)
 
 
 def _trial_perturbation(rows: Rows, layout: Layout) -> Perturbation:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse, special
 
 from ghostspark.models.description import Layers, Slopes
-from ghostspark.scoring.shortcut import FastPredictor
+from ghostspark.scoring.shortcut import FastPredictor, StateFeatures
 
 # Rows at a time, so that a network's layers stay in the cache across the variables.
 _BLOCK = 512
@@ -27,6 +27,15 @@ class Linear(FastPredictor):
         effects = sparse.csr_matrix(entries, (n_variables * n_outputs, len(x))) @ (x - z)
         margins = self.coefficients @ x + self.intercept[:, None]
         return margins, effects.reshape(n_variables, n_outputs, x.shape[1])
+
+    def _in_states(self, x: np.ndarray, variable: np.ndarray, states: StateFeatures, out: np.ndarray) -> None:
+        for v, span in states.spans.items():
+            own = np.flatnonzero(variable == v)
+            # About one of the states, so that a large value cancels before it is multiplied.
+            slopes, origin = self.coefficients[:, own], states.values[own, span.start, None]
+            out[span] = (
+                slopes @ (x[own] - origin) - (slopes @ (states.values[own, span] - origin)).T[:, :, None]
+            )
 
     def largest_term(self, x: np.ndarray) -> float:
         return float((np.abs(self.coefficients) @ np.abs(x)).max())

@@ -12,6 +12,7 @@ from ghostspark.models.base import Model
 from ghostspark.replacement.base import Method
 from ghostspark.scoring.base import Scorer
 from ghostspark.scoring.passes import PassInTasks, ScoringPass
+from ghostspark.scoring.predict import PredictScorer
 from ghostspark.scoring.sums import SumEffects, Sums
 from ghostspark.scoring.transform import PassByTransform, TransformScorer
 from ghostspark.scoring.watching import Watcher
@@ -22,6 +23,8 @@ from ghostspark.table.surveyed import SurveyedTable
 
 # Rows that the driver scores to learn how many are needed, and the margin on what it finds.
 _PILOT_ROWS, _MARGIN = 20_000, 1.25
+# Fewer rows than the first would too often miss a long tail, and understate their own error.
+_FIRST_ROWS, _SMALL_TABLE = 2_000, 200_000
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,9 @@ def _until_precise(
 
 def _first_share(scoring: ScoringPass, summarise: SumEffects, methods: Sequence[str], wanted: float) -> float:
     rows = scoring.table.survey.rows
+    if isinstance(scoring.scorer, PredictScorer) and rows <= _SMALL_TABLE:
+        # A pilot's rows are scored twice. Here that costs more than a further pass.
+        return min(_FIRST_ROWS / rows, 1.0)
     if rows <= _PILOT_ROWS:
         return 1.0
     sums, scored = scoring.pilot(summarise, _PILOT_ROWS)

@@ -20,6 +20,7 @@ from ghostspark.table.stream import EVERY_ROW, Priorities, RowStream
 from ghostspark.table.surveyed import SurveyedTable
 
 LABEL = "Scoring the replacements"
+_FEWEST_ROWS = 4_096
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,11 @@ class ScoringPass(ABC):
     @property
     def width(self) -> int:
         """The most numbers that any step holds for a row."""
-        layout, widths = self.table.layout, (method.width for method in self.methods.values())
-        return max(self.scorer.width, len(layout.columns), len(layout.variables) * self.n_outputs, *widths)
+        layout, methods = self.table.layout, self.methods.values()
+        at_once = len(layout.variables) + self.scorer.takes_states * max(m.n_states for m in methods)
+        return max(
+            self.scorer.width, len(layout.columns), at_once * self.n_outputs, *(m.width for m in methods)
+        )
 
     @property
     def summary_bytes(self) -> int:
@@ -101,7 +105,7 @@ class PassInTasks(ScoringPass):
 
     @property
     def _rows_at_once(self) -> int:
-        return min(limits.batch_rows(self.width), self.scorer.most_rows)
+        return min(limits.batch_rows(self.width), max(self.scorer.most_cells // self.width, _FEWEST_ROWS))
 
     def _stream(self, priorities: Priorities) -> RowStream:
         return RowStream(

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ghostspark import limits
 from ghostspark.errors import GhostsparkError, first_line
-from ghostspark.models.base import Model
+from ghostspark.models.base import Memory, Model
 from ghostspark.models.outputs import NotFinite
 from ghostspark.replacement.base import BatchScorer, Perturbation
 from ghostspark.scoring.base import Scorer
@@ -36,7 +36,8 @@ class PredictScorer(Scorer):
 
 class _PredictBatch(BatchScorer):
     def __init__(self, call: ModelCaller, layout: Layout, rows: Rows) -> None:
-        self._call, self._layout, self.rows = call, layout, rows
+        self._memory, self._layout, self.rows = Memory(), layout, rows
+        self._call = call.remembering(self._memory)
 
     @cached_property
     def predicted(self) -> np.ndarray:
@@ -50,7 +51,7 @@ class _PredictBatch(BatchScorer):
         for place, block, changed in changed_rows(self.rows, perturbation):
             if x.size >= _OWN_CALL_CELLS and len(changed) > _MOSTLY_CHANGED * x.shape[1]:
                 original = x[block]
-                x[block] = perturbation.z[block]
+                x[block], self._memory.origin = perturbation.z[block], np.arange(x.shape[1])
                 try:
                     effects[place] = self.predicted - self._call(
                         x, perturbation.extra(self.rows.extra, block)
@@ -86,6 +87,7 @@ class _PredictBatch(BatchScorer):
             )
         else:
             extra = self.rows.extra.take(rows)
+        self._memory.origin = rows
         try:
             predicted = self._call(stacked, extra)
         except GhostsparkError as error:

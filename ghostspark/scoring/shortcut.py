@@ -7,17 +7,23 @@ together, and the predictor works out what each variable alone would have change
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Generic
 
 import numpy as np
 import pandas as pd
 
 from ghostspark.errors import first_line
 from ghostspark.models.outputs import NOT_FINITE, check_finite
-from ghostspark.replacement.base import BatchScorer, Perturbation
+from ghostspark.replacement.base import BatchScorer, Perturbation, States, turns_of
 from ghostspark.scoring.base import Scorer
 from ghostspark.scoring.links import Link, identity
+from ghostspark.stats.merging import T
 from ghostspark.table.layout import Layout
 from ghostspark.table.rows import Rows
+
+_MOST_KEPT = 6
 
 
 class Preprocessor(ABC):
@@ -27,6 +33,35 @@ class Preprocessor(ABC):
     @abstractmethod
     def __call__(self, x: np.ndarray, extra: pd.DataFrame) -> np.ndarray:
         """(feature, row)"""
+
+
+@dataclass(frozen=True, eq=False)
+class StateFeatures:
+    """`States`, after the preprocessor."""
+
+    values: np.ndarray
+    """(feature, state)"""
+    spans: dict[int, slice]
+
+    @property
+    def count(self) -> int:
+        return self.values.shape[1]
+
+
+class Recent(Generic[T]):
+    """What was last worked out for a few keys. Threads that race only work it out twice."""
+
+    def __init__(self) -> None:
+        self._kept: dict[Hashable, T] = {}
+
+    def get(self, key: Hashable, make: Callable[[], T]) -> T:
+        if (found := self._kept.get(key)) is None:
+            found = make()
+            self._kept = dict([*self._kept.items(), (key, found)][-_MOST_KEPT:])
+        return found
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"_kept": {}}
 
 
 class FastPredictor(ABC):
@@ -41,6 +76,30 @@ class FastPredictor(ABC):
         `variable` gives each feature's variable, or -1 for a feature that is not replaced.
         """
 
+    def run_with_states(
+        self,
+        x: np.ndarray,
+        z: np.ndarray,
+        variable: np.ndarray,
+        n_variables: int,
+        states: StateFeatures | None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `run`, and the effects go on with those of each state."""
+        margins, effects = self.run(x, z, variable, n_variables)
+        if states:
+            effects = np.concatenate([effects, np.zeros((states.count, *margins.shape))])
+            self._in_states(x, variable, states, effects[n_variables:])
+        return margins, effects
+
+    def _in_states(self, x: np.ndarray, variable: np.ndarray, states: StateFeatures, out: np.ndarray) -> None:
+        """Fills in `out`, which is 0, with each state's effects."""
+        z = x.copy()
+        for turn in turns_of(states.spans):
+            place = np.full(len(x), -1)
+            for k, (v, state) in enumerate(turn.items()):
+                z[variable == v], place[variable == v] = states.values[variable == v, state, None], k
+            out[list(turn.values())] = self.run(x, z, place, len(turn))[1]
+
     def margins(self, x: np.ndarray) -> np.ndarray:
         return self.run(x, x, np.full(len(x), -1), 0)[0]
 
@@ -50,20 +109,32 @@ class FastPredictor(ABC):
 
 
 class Shortcut(Scorer):
-    thread_safe = True
-    most_rows = 4_096  # It has no cost per call to speak of, so its arrays can stay in the cache.
+    thread_safe = takes_states = True
+    most_cells = (
+        1_000_000  # Few enough to stay in the cache, and enough for threads to seldom wait on Python.
+    )
 
     def __init__(
         self, preprocessor: Preprocessor, predictor: FastPredictor, link: Link, layout: Layout
     ) -> None:
         self.preprocessor, self.predictor, self.link, self.layout = preprocessor, predictor, link, layout
         self.name, self.width = predictor.name, len(preprocessor.source)
+        self._states = Recent[StateFeatures]()
+
+    def features_of(self, states: States, rows: Rows) -> StateFeatures:
+        def preprocess() -> StateFeatures:
+            extra = rows.extra.iloc[np.zeros(states.values.shape[1], int)]
+            return StateFeatures(self.preprocessor(states.values, extra), states.spans)
+
+        return self._states.get(states, preprocess)
 
     def on(self, rows: Rows) -> BatchScorer:
         return _ShortcutBatch(self, rows)
 
 
 class _ShortcutBatch(BatchScorer):
+    takes_states = True
+
     def __init__(self, shortcut: Shortcut, rows: Rows) -> None:
         self._shortcut, self.rows = shortcut, rows
         self._features = shortcut.preprocessor(rows.x, rows.extra)
@@ -86,15 +157,13 @@ class _ShortcutBatch(BatchScorer):
         except ValueError:
             self._blame(perturbation)
             raise
-        margins, effects = self._shortcut.predictor.run(
-            self._features, replaced, variable[preprocessor.source], len(perturbation.blocks)
+        states = self._shortcut.features_of(perturbation.states, self.rows) if perturbation.states else None
+        margins, effects = self._shortcut.predictor.run_with_states(
+            self._features, replaced, variable[preprocessor.source], len(perturbation.blocks), states
         )
         self._predicted = check_finite(link(margins))
         effects = effects if link is identity else self._predicted - link(margins - effects)
-        if not np.isfinite(effects).all():
-            block = [*perturbation.blocks.values()][np.isfinite(effects).all(axis=(1, 2)).argmin()]
-            raise self._shortcut.layout.failure_in(block, perturbation.z, self.rows.x, NOT_FINITE)
-        return effects
+        return checked_effects(effects, perturbation, self.rows, self._shortcut.layout)
 
     def _blame(self, perturbation: Perturbation) -> None:
         """Raises for the variable whose replacement a step refuses."""
@@ -106,3 +175,17 @@ class _ShortcutBatch(BatchScorer):
             except ValueError as error:
                 cause = first_line(error).rstrip(".")
                 raise self._shortcut.layout.failure_in(block, perturbation.z, self.rows.x, cause) from error
+
+
+def checked_effects(
+    effects: np.ndarray, perturbation: Perturbation, rows: Rows, layout: Layout
+) -> np.ndarray:
+    if np.isfinite(effects).all():
+        return effects
+    spans = perturbation.states.spans if perturbation.states else {}
+    variables = [
+        *perturbation.blocks,
+        *(v for v, span in spans.items() for _ in range(span.start, span.stop)),
+    ]
+    block = perturbation.blocks[variables[np.isfinite(effects).all(axis=(1, 2)).argmin()]]
+    raise layout.failure_in(block, perturbation.z, rows.x, NOT_FINITE)

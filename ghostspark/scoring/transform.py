@@ -115,7 +115,7 @@ class _Copying:
         for number, rows in enumerate(self.stream.rows(frames, partition)):
             copies = np.zeros(len(rows), int)
             for (name, repeat), first in _effect_numbers(self.methods)[0].items():
-                for perturbation in self.methods[name].perturbations(rows, repeat):
+                for perturbation in self.methods[name].in_turns(rows, repeat):
                     variables = list(perturbation.blocks)
                     for place, block, changed in changed_rows(rows, perturbation):
                         part = replace(rows, extra=perturbation.extra(rows.extra, block)).take(changed)

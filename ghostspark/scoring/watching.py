@@ -60,10 +60,11 @@ class Outliers:
 
 
 def _outlying(squares: np.ndarray, totals: np.ndarray, width: int) -> np.ndarray:
-    sums = np.flatnonzero(squares.max(axis=1, initial=0) > OUTLYING_SHARE * totals)
-    largest = (squares[sums] / totals[sums, None]).max(axis=0, initial=0)
-    rows = np.flatnonzero(largest > OUTLYING_SHARE)
-    return rows[np.argsort(-largest[rows], kind="stable")[: _MOST_CELLS // (width + len(totals))]]
+    rows = np.flatnonzero((squares > OUTLYING_SHARE * totals[:, None]).any(axis=0))
+    if len(rows) < 2:
+        return rows
+    largest = (squares[:, rows] / np.where(totals > 0, totals, np.inf)[:, None]).max(axis=0)
+    return rows[np.argsort(-largest, kind="stable")[: _MOST_CELLS // (width + len(totals))]]
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ghostspark.stats.clusters import ClusterSums
-from ghostspark.stats.merging import merge_fields
+from ghostspark.stats.merging import merge_all, merge_fields
+
+# A large array goes in parts that stay in the cache, with enough rows each to pay for their merging.
+_CACHED_CELLS, _FEWEST_ROWS = 100_000, 2_000
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,8 @@ class Moments:
     def of(cls, x: np.ndarray, weights: np.ndarray | None = None) -> Moments | None:
         if not x.shape[1]:
             return None
+        if weights is None and (parts := min(x.size // _CACHED_CELLS, x.shape[1] // _FEWEST_ROWS)) > 1:
+            return merge_all(map(cls.of, np.array_split(x, parts, axis=1)))
         total = float(x.shape[1] if weights is None else weights.sum())
         # Shifting by one observation first leaves a constant column exactly zero.
         centred = x - x[:, :1]

@@ -1,10 +1,12 @@
 """Hands rows to the model, as the frame that it was trained on."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 
 from ghostspark.errors import GhostsparkError, first_line
-from ghostspark.models.base import Model
+from ghostspark.models.base import Memory, Model
 from ghostspark.table.layout import Layout
 
 
@@ -12,6 +14,12 @@ class ModelCaller:
     def __init__(self, model: Model, layout: Layout) -> None:
         self._model, self._layout = model, layout
         self._writes_to_input = False
+
+    def remembering(self, memory: Memory) -> ModelCaller:
+        """See `Model.remembering`."""
+        if (model := self._model.remembering(memory)) is self._model:
+            return self
+        return ModelCaller(model, self._layout)
 
     def __call__(self, x: np.ndarray, extra: pd.DataFrame) -> np.ndarray:
         """(output, row)"""

@@ -69,7 +69,7 @@ CLASSIFIERS = [
     ("trees", lgb.LGBMClassifier(**QUIET)),
     ("trees", xgb.XGBClassifier(**XGB)),
     ("network", MLPClassifier(hidden_layer_sizes=(8,), activation="logistic", max_iter=30, random_state=0)),
-    ("predict", CalibratedClassifierCV(linear_model.RidgeClassifier(), cv=2)),
+    ("predict", CalibratedClassifierCV(svm.SVC(), cv=2)),
 ]
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ghostspark.models.base import BY_NAME
 from ghostspark.models.catboost.trees import describe_trees
-from ghostspark.models.description import ArraySteps, Description, Feature, Input, NoShortcut
+from ghostspark.models.description import ArraySteps, Blend, Description, Feature, Input, NoShortcut
 from ghostspark.models.library import Estimator
 from ghostspark.models.sklearn.model import EstimatorModel
 from ghostspark.models.sklearn.wrappers import overriding
@@ -53,7 +53,7 @@ class CatBoostModel(EstimatorModel):
     def _margin(self, x: pd.DataFrame | np.ndarray) -> object:
         return self._predict(x, prediction_type="RawFormulaVal")
 
-    def describe(self, inputs: Sequence[Input]) -> Description:
+    def describe(self, inputs: Sequence[Input]) -> Description | Blend:
         if "Uncertainty" in self.native.get_all_params().get("loss_function", ""):
             raise NoShortcut("the model also predicts its uncertainty")
         if self._label_sets or overriding(self.native):

@@ -12,7 +12,7 @@ import pandas as pd
 from ghostspark.engines.base import Field
 from ghostspark.models.base import Categories
 from ghostspark.models.boosters import BareBooster, BoostedModel, classes_for
-from ghostspark.models.description import Description, Input, NoShortcut
+from ghostspark.models.description import Blend, Description, Input, NoShortcut
 from ghostspark.models.library import Estimator
 from ghostspark.models.sklearn.model import EstimatorModel
 from ghostspark.system import threads
@@ -118,7 +118,7 @@ class LightGBMBooster(_LightGBMModel, BareBooster):
         )
         return np.asarray(by_fold).mean(axis=0)
 
-    def describe(self, inputs: Sequence[Input]) -> Description:
+    def describe(self, inputs: Sequence[Input]) -> Description | Blend:
         if _is_several(self.native):
             raise NoShortcut("the model is the mean of several boosters")
         return super().describe(inputs)

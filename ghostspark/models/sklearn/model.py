@@ -15,10 +15,12 @@ from sklearn.utils.validation import check_is_fitted
 from ghostspark.engines.base import Field
 from ghostspark.errors import GhostsparkError
 from ghostspark.models import registry
-from ghostspark.models.base import ON_SCORES, LeastSquaresFit, Model, Unfitted
-from ghostspark.models.description import Description, Input, NoShortcut
+from ghostspark.models.base import ON_SCORES, LeastSquaresFit, Memory, Model, Unfitted
+from ghostspark.models.description import Blend, Description, Input, NoShortcut
 from ghostspark.models.library import Estimator
 from ghostspark.models.outputs import as_matrix, digest, linked, log_odds
+from ghostspark.models.sklearn.blends import CHANCES, MARGIN, PREDICT
+from ghostspark.models.sklearn.branches import with_remembered_branches
 from ghostspark.models.sklearn.describing import describe_pipeline
 from ghostspark.models.sklearn.fitting import UnfittedEstimator, limit_jobs
 from ghostspark.models.sklearn.pipelines import Trace
@@ -195,12 +197,21 @@ class EstimatorModel(Model):
             return not wire.is_tripped and np.array_equal(np.asarray(found), np.asarray(wanted))
         return False
 
-    def describe(self, inputs: Sequence[Input]) -> Description:
+    def describe(self, inputs: Sequence[Input]) -> Description | Blend:
         if registry.known_package(self.native) is None:
             return super().describe(inputs)
         if self._label_sets:
             raise NoShortcut("the model classifies several labels")
-        return describe_pipeline(self.native, inputs, self.response == "margin")
+        margin = self.response == "margin"
+        method = MARGIN if margin and self.has_margin else CHANCES if self._has_chances else PREDICT
+        return describe_pipeline(self.native, inputs, margin, method, self._argument)
+
+    def remembering(self, memory: Memory) -> Model:
+        if (native := with_remembered_branches(self.native, memory)) is self.native:
+            return self
+        model = self._copy()
+        model.native = native
+        return model
 
     def unfitted(self) -> Unfitted:
         return UnfittedEstimator.of(self.native) if hasattr(self.native, "get_params") else super().unfitted()

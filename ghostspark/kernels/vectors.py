@@ -1,0 +1,70 @@
+"""Operations on many bytes at once. They are LLVM's own vectors, which it fits to any processor."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import extending, types
+
+from ghostspark.kernels.nodes import LANES
+
+# Callers leave out an intrinsic's first argument, which its stub does not know.
+intrinsic: Any = extending.intrinsic
+
+WORD = 64
+_BYTE, _INDEX, _BITS = ir.IntType(8), ir.IntType(32), ir.IntType(WORD)
+
+
+def _address(context: Any, builder: Any, array: Any, kind: Any, offset: Any, lanes: int) -> Any:
+    start = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(start, [offset]), ir.VectorType(_BYTE, lanes).as_pointer())
+
+
+def _in_every_lane(builder: Any, byte: Any) -> Any:
+    blank = ir.Constant(ir.VectorType(_BYTE, LANES), ir.Undefined)
+    first = builder.insert_element(blank, byte, _INDEX(0))
+    return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(_INDEX, LANES), None))
+
+
+@intrinsic
+def select(typing: Any, memory: Any, out: Any, left: Any, right: Any, plane: Any, test: Any) -> Any:
+    """Does a `SELECT` on those places in `memory`. `test` is its four bytes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        array, *offsets, bytes_ = arguments
+        target, *sources = (_address(context, builder, array, memory, at, LANES) for at in offsets)
+        if_left, if_right, tested = (builder.load(source, align=1) for source in sources)
+        add, mask, above, bump = (_in_every_lane(builder, builder.extract_value(bytes_, k)) for k in range(4))
+        goes_right = builder.icmp_unsigned(">", builder.and_(builder.add(tested, add), mask), above)
+        builder.store(builder.select(goes_right, if_right, builder.add(if_left, bump)), target, align=1)
+
+    return types.void(memory, *[types.uint64] * 4, types.UniTuple(types.uint8, 4)), generate
+
+
+@intrinsic
+def differing(typing: Any, memory: Any, first: Any, second: Any) -> Any:
+    """A bit for each of the `WORD` bytes from those two places, set where they differ."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array, *offsets = arguments
+        a, b = (builder.load(_address(context, builder, array, memory, at, WORD), align=1) for at in offsets)
+        return builder.bitcast(builder.icmp_unsigned("!=", a, b), _BITS)
+
+    return types.uint64(memory, types.uint64, types.uint64), generate
+
+
+@intrinsic
+def lowest_bit(typing: Any, word: Any) -> Any:
+    """The position of the lowest bit that is set; `WORD` if none is."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(0))
+
+    return types.uint64(types.uint64), generate
+
+
+@intrinsic
+def count_bits(typing: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
+
+    return types.uint64(types.uint64), generate
