@@ -6,9 +6,9 @@ import subprocess
 import sys
 from importlib.metadata import version
 
-PACKAGES = ("pyspark", "numpy", "numba", "scikit-learn", "lightgbm", "hidimstat", "fippy", "shap")
+PACKAGES = ("pyspark", "numpy", "numba", "scikit-learn", "lightgbm", "hidimstat", "woodelf-explainer")
 
 print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
 print(", ".join(f"{name} {version(name)}" for name in PACKAGES), flush=True)
-for name in ("scoring", "checks", "peers", "on_spark", "scale"):
+for name in ("scoring", "checks", "peers", "reading", "on_spark", "scale"):
     subprocess.run([sys.executable, "-W", "ignore", "-m", f"benchmarks.{name}"], check=True)

@@ -1,4 +1,4 @@
-"""What the checks add to a call, and what donor ghosts cost."""
+"""What the checks add to a call."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import refits
-from benchmarks.harness import BOOSTING, fitted, heading, in_turn, row
+from benchmarks.harness import BOOSTING, fitted, heading, in_turn, row, verdict
 from benchmarks.public_tables import TABLES
 from ghostspark import relevance, simulate
 from ghostspark.results.checks.review import Review
@@ -44,24 +44,21 @@ def workloads() -> Iterator[tuple[str, Any, pd.DataFrame]]:
 
 
 def times(model: Any, table: pd.DataFrame) -> list[float]:
-    """Seconds without the checks, with them, by donors, and of one prediction."""
+    """Seconds without the checks, and with them."""
 
-    def call(ghost: str = "linear") -> None:
-        relevance(model, table, target="target", ghost=ghost)
+    def call() -> None:
+        relevance(model, table, target="target")
 
-    x = table.drop(columns="target")
     call()
-    relevance(model, table[:2_000], ghost="auto")
-    by_default = in_turn(unchecked()(call), call, rounds=15)
-    return by_default + in_turn(lambda: call("auto"), lambda: model.predict(x), rounds=1)
+    return in_turn(unchecked()(call), call, rounds=15)
 
 
 def main() -> None:
-    columns = ("Table", "Unchecked, s", "Checked, s", "Ratio", "Target", "With `auto`, s", "In predictions")
-    heading(f"Checks and donors on {ROWS:,} rows", *columns)
+    columns = ("Table", "Unchecked, s", "Checked, s", "Ratio", "Target")
+    heading(f"The checks on {ROWS:,} rows", *columns)
     for name, model, table in workloads():
-        without, checked, by_donors, once = times(model, table)
-        row(name, without, checked, checked / without, 1.1, by_donors, by_donors / once)
+        without, checked = times(model, table)
+        row(name, without, checked, checked / without, verdict(checked / without, 1.1))
 
 
 if __name__ == "__main__":

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 from sklearn.neural_network import MLPRegressor
 
@@ -29,6 +28,7 @@ BOOSTING = "histogram boosting"
 @cache
 def fitted(kind: str, p: int = 50, rows: int = 20_000) -> Any:
     """Each predicts on every core, as ghostspark does."""
+    from catboost import CatBoostRegressor
     from lightgbm import LGBMRegressor
     from xgboost import XGBRegressor
 
@@ -36,6 +36,7 @@ def fitted(kind: str, p: int = 50, rows: int = 20_000) -> Any:
         BOOSTING: HistGradientBoostingRegressor(early_stopping=False, random_state=0),
         "LightGBM": LGBMRegressor(verbose=-1, n_jobs=os.cpu_count()),
         "XGBoost": XGBRegressor(),
+        "CatBoost": CatBoostRegressor(iterations=100, verbose=0, allow_writing_files=False),
         "forest": RandomForestRegressor(50, min_samples_leaf=5, n_jobs=-1, random_state=0),
         "network": MLPRegressor(hidden_layer_sizes=(64, 32), early_stopping=True, random_state=0),
     }[kind]
@@ -69,18 +70,6 @@ def residual_map(covariance: np.ndarray) -> np.ndarray:
     return precision / np.diag(precision)
 
 
-def loop(predict: Callable[[pd.DataFrame], Any], x: pd.DataFrame, ghosts: np.ndarray) -> np.ndarray:
-    """The effects from p + 1 predictions. A column is swapped in place, so that the loop copies little."""
-    values = np.array(x, order="F")
-    frame = pd.DataFrame(values, columns=x.columns, copy=False)
-    effects, plain = np.empty_like(values), predict(frame)
-    for j in range(values.shape[1]):
-        own, values[:, j] = values[:, j].copy(), ghosts[:, j]
-        effects[:, j] = plain - predict(frame)
-        values[:, j] = own
-    return effects
-
-
 def timed(action: Callable[[], Any]) -> tuple[float, Any]:
     started = time.perf_counter()
     answer = action()
@@ -97,6 +86,12 @@ def check_same(found: Any, expected: np.ndarray, tolerance: float = 1e-9) -> Non
     """A time counts only for the right answer."""
     if (gap := np.abs(np.asarray(found) - expected).max() / np.abs(expected).max()) > tolerance:
         raise SystemExit(f"The two sides differ by {gap:.2g} of the largest entry.")
+
+
+def verdict(found: float, target: float | None, at_least: bool = False) -> str:
+    if target is None:
+        return ""
+    return f"{target:g}, {'met' if (found >= target if at_least else found <= target) else 'MISSED'}"
 
 
 def heading(title: str, *columns: str) -> None:

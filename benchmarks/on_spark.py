@@ -15,8 +15,18 @@ from pyspark.ml.stat import Correlation
 from pyspark.sql import functions as F
 
 from benchmarks import harness
-from benchmarks.harness import BOOSTING, check_same, fitted, in_turn, residual_map, row, timed, write_table
-from ghostspark import analysis, relevance, simulate
+from benchmarks.harness import (
+    BOOSTING,
+    check_same,
+    fitted,
+    in_turn,
+    residual_map,
+    row,
+    timed,
+    verdict,
+    write_table,
+)
+from ghostspark import Result, analysis, relevance, simulate
 from ghostspark.engines.opening import is_spark_frame
 from ghostspark.options import check_options
 
@@ -30,8 +40,8 @@ def ghost_regressions(folder: str) -> tuple[np.ndarray, np.ndarray]:
     return x.mean(axis=0), residual_map(np.cov(x.T))
 
 
-def report(label: str, rows: int, theirs: float, ours: float, target: str = "") -> None:
-    row(label, f"{rows:,}", theirs, ours, theirs / ours, target)
+def report(label: str, rows: int, theirs: float, ours: float, target: float | None = None) -> None:
+    row(label, f"{rows:,}", theirs, ours, ours / theirs, verdict(ours / theirs, target))
 
 
 def against_one_scoring(spark: Any, folder: str) -> None:
@@ -49,30 +59,13 @@ def against_one_scoring(spark: Any, folder: str) -> None:
     few = table.sample(0.02, seed=0)
     score(few)
     relevance(model, few)
+    results: list[Result] = []
     plain, direct, ordinary = in_turn(
-        score, lambda: relevance(model, table), lambda: relevance(model, filtered)
+        score, *(lambda own=own: results.append(relevance(model, own)) for own in (table, filtered))
     )
-    report("Job, against one pandas-UDF scoring", ROWS, plain, direct, "0.67")
-    report("The same, with rows through the JVM", ROWS, plain, ordinary)
-
-
-def against_the_loop(spark: Any, folder: str) -> None:
-    model, table = fitted(BOOSTING), spark.read.parquet(folder).select(FEATURES)
-    shipped = spark.sparkContext.broadcast((model, *ghost_regressions(folder)))
-    loop = harness.loop
-
-    def partial_sums(batches: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-        model, mean, to_residuals = shipped.value
-        for batch in batches:
-            x = batch.to_numpy()
-            effects = loop(model.predict, batch, x - (x - mean) @ to_residuals)
-            yield pd.DataFrame({"sums": [(effects.T @ effects).ravel()]})
-
-    relevance(model, table)
-    looped, parts = timed(table.mapInPandas(partial_sums, "sums array<double>").collect)
-    ours, result = timed(lambda: relevance(model, table))
-    check_same(result.matrix, np.sum([part.sums for part in parts], axis=0).reshape(50, 50) / ROWS)
-    report("Job, against the p + 1 loop as a pandas UDF", ROWS, looped, ours, "25")
+    check_same(results[1].matrix, results[0].matrix.to_numpy())
+    report("Job, against one pandas-UDF scoring", ROWS, plain, direct, 0.4)
+    report("The same, with rows through the JVM", ROWS, plain, ordinary, 0.9)
 
 
 def against_mllib(spark: Any, folder: str) -> None:
@@ -85,7 +78,7 @@ def against_mllib(spark: Any, folder: str) -> None:
     )
     in_turn(*actions, rounds=1)
     theirs, ours = in_turn(*actions)
-    report("Pass 1 and the ghosts, against `Correlation.corr`", ROWS, theirs, ours, "8")
+    report("Pass 1 and the ghosts, against `Correlation.corr`", ROWS, theirs, ours)
 
 
 def against_transform(spark: Any, folder: str) -> None:
@@ -114,15 +107,15 @@ def against_transform(spark: Any, folder: str) -> None:
     effects = analysis.effects(analysis.prepare(model, table, check_options()))
     assert is_spark_frame(effects)
     check_same(effects.agg(*map(F.avg, FEATURES)).first(), means[0] - np.array(means[1:]), 1e-6)
-    report("Spark ML GBT, against p + 1 `transform` jobs", GBT_ROWS, theirs, ours, "20")
+    report("Spark ML GBT, against p + 1 `transform` jobs", GBT_ROWS, theirs, ours)
 
 
 def main(only: list[str] | None = None) -> None:
     spark = harness.start_spark()
-    harness.heading("On Spark", "Comparison", "Rows", "Theirs, s", "Ours, s", "Times faster", "Target")
+    harness.heading("On Spark", "Comparison", "Rows", "Theirs, s", "Ours, s", "Share of their time", "Target")
     with tempfile.TemporaryDirectory() as scratch:
         folder = write_table(Path(scratch, "table"), ROWS)
-        for compare in (against_one_scoring, against_the_loop, against_mllib, against_transform):
+        for compare in (against_one_scoring, against_mllib, against_transform):
             if not only or compare.__name__ in only:
                 compare(spark, folder)
     spark.stop()

@@ -2,61 +2,70 @@
 
 import contextlib
 import io
+import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-import shap
-from fippy import Explainer
-from fippy.losses import squared_error
-from fippy.samplers import GaussianSampler
+import numpy as np
+import pandas as pd
 from hidimstat import CFI
 from sklearn.inspection import permutation_importance
 from sklearn.linear_model import LinearRegression
+from woodelf import WoodelfExplainer
 
-from benchmarks.harness import BOOSTING, fitted, heading, in_turn, row
+from benchmarks.harness import BOOSTING, check_same, fitted, heading, in_turn, row, verdict
+from benchmarks.public_tables import repeated, under_lightgbm
 from ghostspark import relevance, simulate
 
-ROWS = 100_000
+Peer = Callable[[Any, pd.DataFrame, np.ndarray], object]
 
 
-def main() -> None:
-    model, table = fitted(BOOSTING), simulate.workload(ROWS)
-    x, y = table.drop(columns="y"), table.y
+def permutation(model: Any, x: pd.DataFrame, y: np.ndarray) -> object:
+    return permutation_importance(model, x, y, n_repeats=1)
 
-    def hidimstat() -> Any:
-        linear = {"imputation_model_continuous": LinearRegression(), "feature_types": "continuous"}
-        return CFI(model, n_permutations=1, random_state=0, **linear).fit(x).importance(x, y)
 
-    def fippy() -> Any:
-        return Explainer(model.predict, x, loss=squared_error, sampler=GaussianSampler(x)).cfi(
-            x, y, n_repeats=1
-        )
+def hidimstat(model: Any, x: pd.DataFrame, y: np.ndarray) -> object:
+    linear = {"imputation_model_continuous": LinearRegression(), "feature_types": "continuous"}
+    return CFI(model, n_permutations=1, random_state=0, **linear).fit(x).importance(x, y)
 
-    peers: list[tuple[str, str, Callable[[], Any]]] = [
-        (
-            "scikit-learn, `permutation_importance`",
-            "25",
-            lambda: permutation_importance(model, x, y, n_repeats=1),
-        ),
-        ("hidimstat, `CFI`", "50", hidimstat),
-        ("fippy, `cfi`", "", fippy),
-        (
-            "shap, `TreeExplainer`",
-            "",
-            lambda: shap.TreeExplainer(model).shap_values(x, check_additivity=False),
-        ),
-    ]
 
-    def ours() -> Any:
-        return relevance(model, table, target="y")
+def woodelf(model: Any, x: pd.DataFrame, y: np.ndarray) -> object:
+    values = np.asarray(WoodelfExplainer(model).shap_values(x))
+    # SHAP values add up to the prediction, less a constant.
+    total, predicted = values[:1_000].sum(axis=1), model.predict(x[:1_000])
+    check_same(total - total.mean(), predicted - predicted.mean(), 1e-3)
+    return values
 
+
+def compare(label: str, peer: Peer, model: Any, x: pd.DataFrame, target: float | None = None) -> None:
+    y = model.predict(x) + np.random.default_rng(0).normal(size=len(x))
+    ours = partial(relevance, model, x.assign(target=y), target="target")
     ours()
-    heading(f"Peers on {ROWS:,} rows", "Tool", "Theirs, s", "Ours, s", "Times faster", "Target")
-    for name, target, run in peers:
-        with contextlib.redirect_stderr(io.StringIO()):  # Progress bars.
-            before, theirs, after = in_turn(ours, run, ours, rounds=1)
-        row(name, theirs, (before + after) / 2, 2 * theirs / (before + after), target)
+    with (
+        contextlib.redirect_stderr(io.StringIO()),
+        contextlib.redirect_stdout(io.StringIO()),
+    ):  # Progress bars.
+        before, theirs, after = in_turn(ours, partial(peer, model, x, y), ours, rounds=1)
+    faster = 2 * theirs / (before + after)
+    row(label, f"{len(x):,}", theirs, (before + after) / 2, faster, verdict(faster, target, at_least=True))
+
+
+def main(only: list[str]) -> None:
+    x = simulate.workload(500_000).drop(columns="y")
+    on_flights, flights = under_lightgbm("flights")
+    cases: list[tuple[str, Peer, Any, pd.DataFrame, float | None]] = [
+        ("Woodelf's SHAP values, LightGBM", woodelf, fitted("LightGBM"), x, 20),
+        ("Woodelf's SHAP values, XGBoost", woodelf, fitted("XGBoost"), x, 20),
+        ("`permutation_importance`", permutation, fitted(BOOSTING), x[:100_000], None),
+        ("`permutation_importance`, flights", permutation, on_flights, repeated(flights, 300_000), None),
+        ("hidimstat's `CFI`", hidimstat, fitted(BOOSTING), x[:100_000], None),
+    ]
+    heading("Other tools", "Tool", "Rows", "Theirs, s", "Ours, s", "Times faster", "Target")
+    for case in cases:
+        if not only or case[1].__name__ in only:
+            compare(*case)
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

@@ -1,4 +1,4 @@
-"""The scoring benchmark's whole call, by this tree against the release, which is taken from git history.
+"""The whole call, by this tree against the release, which is taken from git history.
 
 Each tree runs in a process of its own, and they take turns.
 """
@@ -15,10 +15,12 @@ import cloudpickle
 import numpy as np
 
 from benchmarks.harness import BOOSTING, check_same, fitted, heading, in_turn, row
-from benchmarks.scoring import CASES, OPAQUE, ROWS
+from benchmarks.scoring import OPAQUE
 from ghostspark import simulate
 
-RELEASE = "d9778bf"
+RELEASE, ROWS = "d9778bf", 100_000
+CASES = [(kind, 50) for kind in (BOOSTING, "LightGBM", "forest", "XGBoost", "network", OPAQUE)]
+CASES += [(BOOSTING, 20), (BOOSTING, 200)]
 ROOT = Path(__file__).resolve().parent.parent
 # For each path that it is sent, it analyses the model and table there, and saves V beside them.
 _WORKER = """
@@ -52,7 +54,7 @@ def main() -> None:
         archive = subprocess.check_output(["git", "archive", RELEASE, "ghostspark"], cwd=ROOT)
         subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
         workers = [start(folder, ".release", stack), start(ROOT, ".today", stack)]
-        for number, (kind, p, _) in enumerate(CASES):
+        for number, (kind, p) in enumerate(CASES):
             estimator, case = fitted(BOOSTING if kind == OPAQUE else kind, p), folder / str(number)
             model = (lambda frame, inner=estimator: inner.predict(frame)) if kind == OPAQUE else estimator
             case.write_bytes(cloudpickle.dumps((model, simulate.workload(ROWS, p).drop(columns="y"))))

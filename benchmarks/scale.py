@@ -7,9 +7,21 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import pandas as pd
 import psutil
 
-from benchmarks.harness import BOOSTING, fitted, heading, in_turn, row, start_spark, timed, write_table
+from benchmarks.harness import (
+    BOOSTING,
+    fitted,
+    heading,
+    in_turn,
+    row,
+    start_spark,
+    timed,
+    verdict,
+    write_table,
+)
+from benchmarks.public_tables import repeated, under_lightgbm
 from ghostspark import relevance
 
 PRECISION = 0.01
@@ -65,6 +77,14 @@ def precision(model: Any, folder: str, warm_up: str) -> list[tuple[Any, ...]]:
     ]
 
 
+def write_flights(folder: Path, x: pd.DataFrame, rows: int) -> str:
+    folder.mkdir()
+    part = repeated(x, min(rows // 2, 500_000)).assign(y=0.0)
+    for number in range(rows // len(part)):
+        part.to_parquet(folder / f"{number}.parquet", index=False)
+    return str(folder)
+
+
 def apart(function: Any, *arguments: Any) -> Any:
     """In a new process, whose peak memory is that of this case alone."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -76,17 +96,26 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         sizes = [(10_000, 50), (1_000_000, 50), (10_000_000, 50), (5_000, 2000), (100_000, 2000)]
         few, million, ten, few_wide, wide = (write_table(Path(scratch, f"{n}-{p}"), n, p) for n, p in sizes)
-        heading("Scale", "Rows", "p", "Cores", "Seconds", "Driver, MB", "Worker, MB")
-        row("1,000,000", 50, 1, *(one_core := apart(cost, model, million, few, 1, 3)))
-        row("1,000,000", 50, 2, *(small := apart(cost, model, million, few, 2, 3)))
-        row("10,000,000", 50, 2, *(large := apart(cost, model, ten, few, 2, 1)))
-        row("100,000", "2,000", 2, *apart(cost, wide_model, wide, few_wide, 2, 1))
+        on_flights, x = under_lightgbm("flights")
+        flights = [write_flights(Path(scratch, f"flights-{n}"), x, n) for n, _ in sizes[:3]]
+        heading("Scale", "Table", "Rows", "Cores", "Seconds", "Driver, MB", "Worker, MB")
+        row("p = 2,000", "100,000", 2, *apart(cost, wide_model, wide, few_wide, 2, 1))
+        row("p = 50", "1,000,000", 1, *apart(cost, model, million, few, 1, 3))
+        costs = {}
+        for name, (own, warm_up, *folders) in {
+            "p = 50": (model, few, million, ten),
+            "flights": (on_flights, *flights),
+        }.items():
+            costs[name] = [
+                apart(cost, own, folder, warm_up, 2, rounds) for folder, rounds in zip(folders, (3, 1))
+            ]
+            for rows, found in zip(("1,000,000", "10,000,000"), costs[name]):
+                row(name, rows, 2, *found)
 
-        heading("Growth", "Measure", "Ratio", "Target")
-        row("Time, 10 million rows to 1", large.seconds / small.seconds, "at most 11")
-        row("Driver's memory", large.driver_mb / small.driver_mb, "at most 1.2")
-        row("Worker's memory", large.worker_mb / small.worker_mb, "at most 1.2")
-        row("Speed, two cores to one", one_core.seconds / small.seconds, "")
+        heading("Ten times the rows", "Table", "Measure", "Ratio", "Target")
+        for name, (small, large) in costs.items():
+            for measure, before, after, most in zip(Cost._fields, small, large, (11, 1.2, 1.2)):
+                row(name, measure, after / before, verdict(after / before, most))
 
         heading("Precision", "`precision`", "Rows scored", "Seconds", "Times faster", "Stated error", "Found")
         for line in apart(precision, model, ten, few):

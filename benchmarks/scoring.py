@@ -1,52 +1,112 @@
-"""Pass 2 on the local engine, against p + 1 calls of the model's own `predict` on the same cores."""
+"""Whole calls on the local engine, in units of one `predict` of the same rows on the same cores."""
 
 import sys
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from lightgbm import LGBMClassifier
+from sklearn.calibration import CalibratedClassifierCV
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.frozen import FrozenEstimator
 
-from benchmarks.harness import BOOSTING, check_same, fitted, heading, in_turn, loop, residual_map, row, timed
-from ghostspark import analysis, relevance, simulate
-from ghostspark.options import check_options
+from benchmarks.harness import BOOSTING, check_same, fitted, heading, in_turn, row, verdict
+from benchmarks.public_tables import repeated, under_lightgbm
+from ghostspark import relevance, simulate
 
-ROWS = 100_000
+ROWS, CHECKED_ROWS = 1_000_000, 1_000
 OPAQUE = "opaque callable"
-CASES = [
-    (BOOSTING, 50, 40),
-    ("LightGBM", 50, 40),
-    ("forest", 50, 15),
-    ("XGBoost", 50, 8),
-    ("network", 50, 1.5),
-    (OPAQUE, 50, 1.0),
-    (BOOSTING, 20, None),
-    (BOOSTING, 200, None),
+SIMULATED = [
+    (BOOSTING, 50, ROWS, 0.4),
+    ("LightGBM", 50, ROWS, 0.5),
+    ("XGBoost", 50, ROWS, 1.4),
+    ("forest", 50, ROWS, 2),
+    ("CatBoost", 50, ROWS, 5),
+    (BOOSTING, 50, 60_000, 1),
+    ("LightGBM", 50, 60_000, 1),
+    (BOOSTING, 200, 250_000, None),
+    ("network", 50, 100_000, None),
+    (OPAQUE, 50, 20_000, None),
+]
+REAL = [
+    ("diamonds", "linear", 1.5),
+    ("flights", "linear", 4),
+    ("diamonds", "auto", 15),
+    ("flights", "auto", 15),
 ]
 
 
-def measure(kind: str, p: int) -> list[float]:
-    estimator = fitted(BOOSTING if kind == OPAQUE else kind, p)
+def check_against_predict(
+    model: Any, x: pd.DataFrame, tolerance: float = 1e-9, ghost: str = "linear"
+) -> None:
+    """It also warms the call up."""
+    fast, slow = (relevance(model, x[:CHECKED_ROWS], ghost=ghost, scorer=own) for own in ("auto", "predict"))
+    check_same(fast.matrix, slow.matrix.to_numpy(), tolerance)
+
+
+def report(label: str, x: pd.DataFrame, seconds: list[float], target: float | None) -> None:
+    once, whole = seconds
+    row(label, f"{len(x):,}", x.shape[1], once, whole, whole / once, verdict(whole / once, target))
+
+
+def simulated(kind: str, p: int, rows: int, target: float | None) -> None:
+    estimator, x = (
+        fitted(BOOSTING if kind == OPAQUE else kind, p),
+        simulate.workload(rows, p).drop(columns="y"),
+    )
     model: Any = (lambda frame: estimator.predict(frame)) if kind == OPAQUE else estimator
-    x = simulate.workload(ROWS, p).drop(columns="y")
-    ghosts = np.asfortranarray(x - (x - x.mean()).to_numpy() @ residual_map(x.cov().to_numpy()))
-    prepared = analysis.prepare(model, x, check_options())
-    found = analysis.measure(prepared).matrix
-    ours = (lambda: analysis.measure(prepared), lambda: relevance(model, x))
-    # The loop is long enough to even out by itself. Ours is timed both before and after it.
-    rounds = 1 if kind == OPAQUE else 3
-    before = in_turn(*ours, rounds=rounds)
-    looped, effects = timed(lambda: loop(estimator.predict, x, ghosts))
-    seconds = [looped, *np.mean([before, in_turn(*ours, rounds=rounds)], axis=0)]
-    check_same(found, effects.T @ effects / ROWS, 1e-5 if kind == "XGBoost" else 1e-9)
-    return seconds
+    check_against_predict(model, x, 1e-5 if kind == "XGBoost" else 1e-9)
+    report(kind, x, in_turn(partial(estimator.predict, x), partial(relevance, model, x)), target)
 
 
-def main(only: list[str] | None = None) -> None:
-    columns = ("Model", "p", "Loop, s", "Pass 2, s", "Ratio", "Target", "Whole call, s", "Its ratio")
-    heading(f"Scoring {ROWS:,} rows", *columns)
-    for kind, p, target in CASES:
-        if not only or kind in only:
-            looped, scoring, whole = measure(kind, p)
-            row(kind, p, looped, scoring, looped / scoring, target or "", whole, looped / whole)
+def real(name: str, ghost: str, target: float) -> None:
+    model, x = under_lightgbm(name)
+    check_against_predict(model, x, ghost=ghost)
+    x = repeated(x, ROWS)
+    actions = partial(model.predict, x), partial(relevance, model, x, ghost=ghost)
+    label = f'{name}, `ghost="auto"`' if ghost == "auto" else name
+    report(label, x, in_turn(*actions, rounds=1 if ghost == "auto" else 3), target)
+
+
+def wrappers() -> None:
+    train, x = simulate.workload(20_000, seed=1000), simulate.workload(ROWS // 2).drop(columns="y")
+    inputs, y = train.drop(columns="y"), train.y / train.y.std()
+    logged = TransformedTargetRegressor(fitted("LightGBM"), func=np.log, inverse_func=np.exp).fit(
+        inputs, np.exp(y)
+    )
+    chooser = LGBMClassifier(verbose=-1).fit(inputs, y > 0)
+    cases = {"`TransformedTargetRegressor`": (logged.regressor_, logged)}
+    for method in ("sigmoid", "isotonic"):
+        calibrated = CalibratedClassifierCV(FrozenEstimator(chooser), method=method).fit(inputs, y > 0)
+        cases[f"`CalibratedClassifierCV`, {method}"] = chooser, calibrated
+    heading(
+        f"Wrappers of LightGBM, on {len(x):,} rows", "Wrapper", "Bare, s", "Wrapped, s", "Ratio", "Target"
+    )
+    for label, models in cases.items():
+        check_against_predict(models[1], x, 1e-7)
+        bare, wrapped = in_turn(*(partial(relevance, model, x) for model in models))
+        row(label, bare, wrapped, wrapped / bare, verdict(wrapped / bare, 1.5))
+
+
+def precision() -> None:
+    estimator, x = fitted(BOOSTING), simulate.workload(20_000).drop(columns="y")
+    call, results = partial(relevance, lambda frame: estimator.predict(frame), x), []
+    whole, part = in_turn(
+        *(lambda own=own: results.append(call(precision=own)) for own in (None, 0.1)), rounds=1
+    )
+    heading(f"`precision=0.1` for the {OPAQUE}", "Rows", "Scored", "All, s", "Those, s", "Times faster")
+    row(f"{len(x):,}", f"{results[1].n_rows:,}", whole, part, whole / part)
+
+
+def main(only: list[str]) -> None:
+    heading(
+        "In predictions", "Model or table", "Rows", "p", "`predict`, s", "Call, s", "Predictions", "Target"
+    )
+    for measure, cases in ((simulated, SIMULATED), (real, REAL), (wrappers, [()]), (precision, [()])):
+        for case in cases:
+            if not only or {measure.__name__, *map(str, case)}.intersection(only):
+                measure(*case)
 
 
 if __name__ == "__main__":
