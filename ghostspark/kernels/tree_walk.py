@@ -13,7 +13,8 @@ from ghostspark.kernels.compiling import Record, Word, compiled, part, u64
 from ghostspark.kernels.nodes import CATEGORICAL, MISSING_GOES_RIGHT
 from ghostspark.kernels.vectors import WORD, lowest_bit
 
-BLOCK = 256
+BLOCK = 512
+_SWEPT = 1_024  # For each row of a block, the most nodes and values that it pays to read ahead.
 # A walker is one integer: its node, its variable and its row in the block.
 _NODE_SHIFT, _VARIABLE_SHIFT, _LOW_16, _LOW_32 = (
     np.uint64(32),
@@ -37,6 +38,20 @@ def goes_right(node: Record, value: float, bits: np.ndarray, plain: bool) -> Wor
         code = u64(value)
         return (u64(bits[start + _ONE + (code >> u64(5))]) >> (code & u64(31))) & _ONE
     return u64(value > node.threshold) | (u64(value != value) & u64(node.flags & MISSING_GOES_RIGHT))
+
+
+@part
+def _sweep(nodes: np.ndarray, values: np.ndarray) -> float:
+    """Reads each cache line of a tree. In order, memory delivers them several times faster than a walk asks.
+
+    The caller stores the sum, or the compiler would leave the reads out.
+    """
+    total = 0.0
+    for i in range(0, len(nodes), 4):
+        total += nodes[i].threshold
+    for i in range(0, len(values), 8):
+        total += values[i]
+    return total
 
 
 @part
@@ -163,7 +178,7 @@ def walk(
     stepped = np.empty(2 * WORD, np.uint64)
     seen = np.zeros(n_variables * BLOCK, np.uint32)
     block_effects = np.zeros(n_variables * n_outputs * BLOCK)
-    visit = np.uint32(0)
+    visit, swept = np.uint32(0), pairs[2 * BLOCK :]
 
     for start in range(0, n_rows, BLOCK):
         rows = min(BLOCK, n_rows - start)
@@ -179,6 +194,9 @@ def walk(
         for tree in range(len(roots)):
             root, output = u64(roots[tree]), u64(first_output[tree])
             visit = np.uint32(visit + 1)
+            stop = u64(roots[tree + 1]) if tree + 1 < len(roots) else u64(len(nodes))
+            if (stop - root) * (width + _ONE) <= _SWEPT * rows:
+                swept[0] += _sweep(nodes[root:stop], flat_values[root * width : stop * width])
             if nodes[root].child == 0:
                 leaf[:] = root
                 n_done = u64(0)

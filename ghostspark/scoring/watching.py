@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ghostspark.stats import moments
 from ghostspark.stats.hashing import hash_rows
 from ghostspark.stats.merging import merge_fields
 from ghostspark.stats.sketches import Distinct
@@ -39,8 +40,8 @@ class Outliers:
     @classmethod
     def of(cls, squares: np.ndarray, rows: Rows, ids: tuple[str, ...]) -> Outliers:
         squares = squares if rows.weight is None else squares * rows.weight
-        if np.isnan(totals := squares.sum(axis=1)).any():
-            totals = (squares := np.nan_to_num(squares)).sum(axis=1)
+        if np.isnan(totals := moments.totals(squares)).any():
+            totals = moments.totals(squares := np.nan_to_num(squares))
         kept = _outlying(squares, totals, len(rows.x))
         weight = np.ones(len(kept)) if rows.weight is None else rows.weight[kept]
         named = np.empty((len(ids), len(kept)), object)
@@ -60,7 +61,9 @@ class Outliers:
 
 
 def _outlying(squares: np.ndarray, totals: np.ndarray, width: int) -> np.ndarray:
-    rows = np.flatnonzero((squares > OUTLYING_SHARE * totals[:, None]).any(axis=0))
+    bounds = OUTLYING_SHARE * totals
+    reached = squares.max(axis=1, initial=0) > bounds
+    rows = np.flatnonzero((squares[reached] > bounds[reached, None]).any(axis=0))
     if len(rows) < 2:
         return rows
     largest = (squares[:, rows] / np.where(totals > 0, totals, np.inf)[:, None]).max(axis=0)

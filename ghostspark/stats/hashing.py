@@ -7,6 +7,7 @@ import numpy as np
 
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 _TRACKED_ROWS = 200_000
+_WORTH_COMPILING = 500_000
 
 
 def scramble(h: np.ndarray) -> np.ndarray:
@@ -22,13 +23,19 @@ def canonical(values: np.ndarray) -> np.ndarray:
 
 
 def hash_rows(columns: Iterable[np.ndarray], rows: int) -> np.ndarray:
-    """One 64-bit hash for each row, from columns of any 8-byte type."""
-    h, shifted = np.full(rows, _ODD), np.empty(rows, np.uint64)
-    for column in columns:
-        h ^= column.view(np.uint64)
-        np.right_shift(h, np.uint64(32), out=shifted)
-        h ^= shifted
-        h *= _ODD
+    """One 64-bit hash for each row, from columns of any 8-byte type. Several may come as one array."""
+    h = np.full(rows, _ODD)
+    for block in map(np.atleast_2d, columns):
+        words = block.view(np.uint64)
+        if words.size >= _WORTH_COMPILING:
+            from ghostspark.kernels.hashes import mix_in  # noqa: PLC0415 (numba is slow)
+
+            mix_in(h, np.ascontiguousarray(words), _ODD)
+            continue
+        for column in words:
+            h ^= column
+            h ^= h >> np.uint64(32)
+            h *= _ODD
     return scramble(h)
 
 

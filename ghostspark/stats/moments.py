@@ -16,6 +16,15 @@ from ghostspark.stats.merging import merge_all, merge_fields
 _CACHED_CELLS, _FEWEST_ROWS = 100_000, 2_000
 
 
+def totals(x: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """Along the last axis. BLAS takes half the time of `sum`."""
+    return x @ (np.ones(x.shape[-1]) if weights is None else weights)
+
+
+def _squares(x: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    return (x[:, None] @ (x if weights is None else x * weights)[:, :, None]).ravel()
+
+
 @dataclass(frozen=True)
 class Moments:
     """Weighted means, and the co-moment matrix about them."""
@@ -34,7 +43,7 @@ class Moments:
         total = float(x.shape[1] if weights is None else weights.sum())
         # Shifting by one observation first leaves a constant column exactly zero.
         centred = x - x[:, :1]
-        shift = (centred.sum(axis=1) if weights is None else centred @ weights) / total
+        shift = totals(centred, weights) / total
         centred -= shift[:, None]
         if weights is not None:
             centred *= np.sqrt(weights)
@@ -80,11 +89,12 @@ class Spread:
     @classmethod
     def of(cls, x: np.ndarray, weights: np.ndarray | None) -> Spread:
         total = float(x.shape[1] if weights is None else weights.sum())
-        mean = (x.sum(axis=1) if weights is None else x @ weights) / total
-        centred = x - mean[:, None]
-        return cls(
-            total, mean, np.einsum("ji,ji->j", centred, centred if weights is None else centred * weights)
-        )
+        mean, raw = totals(x, weights) / total, _squares(x, weights)
+        squares = raw - total * mean**2
+        # Centring costs a copy, so it is for the rows in which that difference has lost digits.
+        if (inexact := ~(squares >= raw / 16)).any():
+            squares[inexact] = _squares(x[inexact] - mean[inexact, None], weights)
+        return cls(total, mean, squares)
 
     def merge(self, other: Spread) -> Spread:
         weight = self.weight + other.weight

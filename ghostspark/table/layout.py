@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -215,8 +216,9 @@ class Layout:
         return Rows(x, extra, y, batch.weight, segment, keys, batch.cluster)
 
     def encode_frames(self, frames: Iterable[pd.DataFrame]) -> Rows:
-        """Frames from different batches may differ in dtype, so each is encoded before they are joined."""
-        batches = (read_batch(frame, self.roles) for frame in frames)
+        """Frames from different batches may differ in dtype. Those are encoded before they are joined."""
+        alike = groupby(frames, key=lambda frame: frame.dtypes.tolist())
+        batches = (read_batch(pd.concat(group), self.roles) for _, group in alike)
         return Rows.joined([self.encode(batch, batch.hashes) for batch in batches])
 
     def frame(self, x: np.ndarray, extra: pd.DataFrame) -> pd.DataFrame:

@@ -112,19 +112,12 @@ def read_batch(frame: pd.DataFrame, roles: Roles) -> Batch:
     coded = {
         name: Coded.of(frame[name]) for name in {*roles.categorical, *labels, roles.by} if name is not None
     }
-    x, columns = np.empty((len(roles.inputs), len(frame))), dict(frame.items())
-    for j, name in enumerate(roles.inputs):
-        if name in roles.categorical or roles.fields[name].kind != "number":
-            x[j] = np.where(columns[name].isna().to_numpy(), np.nan, 0.0)
-        else:
-            x[j] = numbers(columns[name])
-            if name in roles.gap_values:
-                x[j, _is_marked(x[j], roles.gap_values[name])] = np.nan
+    x = _inputs(frame, roles)
     y = np.array([numbers(frame[name]) for name in roles.targets]) if roles.targets and not labels else None
 
-    content = [
-        coded[name].hashes() if name in roles.categorical else x[j] for j, name in enumerate(roles.inputs)
-    ]
+    content = [x]
+    if not roles.categorical.isdisjoint(roles.inputs):
+        content = [coded[n].hashes() if n in roles.categorical else own for n, own in zip(roles.inputs, x)]
     content += [coded[name].hashes() for name in labels] if y is None else list(y)
     hashes = hash_rows(content if weight is None else [*content, weight], len(frame))
     cluster = Coded.of(frame[roles.cluster]).labels() if roles.cluster else None
@@ -133,6 +126,25 @@ def read_batch(frame: pd.DataFrame, roles: Roles) -> Batch:
     checked = hash_rows([hashes, *places], len(frame)) if places else hashes
     fingerprint = Fingerprint(rows_read, int(checked.sum()))
     return Batch(frame, x, y, weight, cluster, coded, hashes, fingerprint, bad_weights)
+
+
+def _inputs(frame: pd.DataFrame, roles: Roles) -> np.ndarray:
+    is_number = [name not in roles.categorical and roles.fields[name].kind == "number" for name in roles.inputs]
+    inputs = frame[list(roles.inputs)]
+    if all(is_number) and all(map(_is_plain, set(inputs.dtypes))):
+        x = np.ascontiguousarray(inputs.to_numpy(float, copy=True).T)
+    else:
+        x = np.empty((len(roles.inputs), len(frame)))
+        for j, (_, column) in enumerate(inputs.items()):
+            x[j] = numbers(column) if is_number[j] else np.where(column.isna().to_numpy(), np.nan, 0.0)
+    for j, name in enumerate(roles.inputs):
+        if is_number[j] and name in roles.gap_values:
+            x[j, _is_marked(x[j], roles.gap_values[name])] = np.nan
+    return x
+
+
+def _is_plain(dtype: object) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
 
 
 def is_complete(frame: pd.DataFrame, roles: Roles) -> np.ndarray:
@@ -150,7 +162,7 @@ def _is_marked(x: np.ndarray, value: float) -> np.ndarray:
 
 
 def numbers(column: pd.Series) -> np.ndarray:
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+    if _is_plain(column.dtype):
         return column.to_numpy().astype(float, copy=False)
     if column.dtype == object:
         return column.where(column.notna(), np.nan).to_numpy().astype(float)

@@ -16,7 +16,8 @@ from ghostspark.sources.csv import regular
 from ghostspark.sources.csv.decoding import read_lines, splits_as_ascii
 from ghostspark.sources.csv.rows import Counts, RowKind, RowReader
 
-_CHUNK_BYTES = 16 << 20
+# Each column of a chunk costs some calls in Python, so a wide table has larger ones.
+_CHUNK_BYTES, _BYTES_A_COLUMN = 16 << 20, 1 << 19
 Cells = list[pa.Array]
 
 
@@ -41,7 +42,8 @@ class ChunkReader:
     def from_file(self, file: IO[bytes]) -> Iterator[Cells]:
         if not splits_as_ascii(encoding := self.rows.layout.encoding):
             return self._strictly(read_lines(file, encoding))
-        return self.from_chunks(iter(lambda: file.read(_CHUNK_BYTES) + file.readline(), b""))
+        size = min(_CHUNK_BYTES, _BYTES_A_COLUMN * self.rows.layout.width)
+        return self.from_chunks(iter(lambda: file.read(size) + file.readline(), b""))
 
     def from_chunks(self, chunks: Iterator[bytes]) -> Iterator[Cells]:
         """Each holds whole lines."""

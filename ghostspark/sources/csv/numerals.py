@@ -31,22 +31,25 @@ class Numerals:
             return None
         is_point, is_odd = data == _POINT, data - np.uint8(_POINT) > _NINE - _POINT
         is_odd |= data == _SLASH
-        is_negative = (data.take(starts, mode="clip") == _MINUS) & (ends > starts)
-        is_odd[starts[is_negative]] = False
-        if np.count_nonzero(is_odd) > 2 * len(cells):
+        leading = data.take(starts, mode="clip")
+        is_negative, first = (leading == _MINUS) & (ends > starts), starts
+        if len(negative := np.flatnonzero(is_negative)):
+            is_odd[starts[negative]], first = False, starts + is_negative
+            leading[negative] = data.take(first[negative], mode="clip")
+        if np.count_nonzero(is_odd) > len(cells):
             return None
-        first, points = starts + is_negative, np.flatnonzero(is_point)
-        is_plain = np.ones(len(cells), bool)
+        is_plain, point = np.ones(len(cells), bool), ends
         is_plain[np.searchsorted(ends, np.flatnonzero(is_odd), side="right")] = False
-        point, owner = ends.copy(), np.flatnonzero(ends > starts)
-        # Mostly each cell that is not empty has one, and then none needs to be searched for.
-        if len(points) != len(owner) or not ((starts[owner] <= points) & (points < ends[owner])).all():
-            owner = np.searchsorted(ends, points, side="right")
-            is_plain[owner[1:][owner[1:] == owner[:-1]]] = False
-        point[owner] = points
+        if len(points := np.flatnonzero(is_point)):
+            point, owner = ends.copy(), ends > starts
+            # Mostly each cell that is not empty has one, and then none needs to be searched for.
+            if len(points) != owner.sum() or not ((starts[owner] <= points) & (points < ends[owner])).all():
+                owner = np.searchsorted(ends, points, side="right")
+                is_plain[owner[1:][owner[1:] == owner[:-1]]] = False
+            point[owner] = points
         whole, decimals = point - first, ends - point - 1
         is_plain &= (whole > 0) | (decimals > 0)
-        return cls(is_plain, is_negative, data.take(first, mode="clip") == _ZERO, whole, decimals)
+        return cls(is_plain, is_negative, leading == _ZERO, whole, decimals)
 
 
 def ends_in_a_digit(cells: pa.Array) -> np.ndarray:
@@ -59,7 +62,7 @@ def ends_in_a_digit(cells: pa.Array) -> np.ndarray:
 def _bytes_of(cells: pa.Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The bytes of all the cells, and where each starts and ends."""
     _, offsets, data = cells.buffers()
-    edges = np.frombuffer(offsets, np.int32, len(cells) + 1, 4 * cells.offset).astype(np.intp)
+    edges = np.frombuffer(offsets, np.int32, len(cells) + 1, 4 * cells.offset)
     content = np.frombuffer(data or b"", np.uint8)[edges[0] : edges[-1]]
-    edges -= edges[0]
+    edges = edges - edges[0]
     return content, edges[:-1], edges[1:]
