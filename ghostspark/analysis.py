@@ -9,7 +9,7 @@ from __future__ import annotations
 import time
 from dataclasses import dataclass
 
-from ghostspark.engines.base import AnyFrame, Table
+from ghostspark.engines.base import AnyFrame
 from ghostspark.models.base import Model
 from ghostspark.models.loading import open_model_and_table
 from ghostspark.options import Options
@@ -37,23 +37,12 @@ class Prepared:
     warnings: tuple[str, ...]
     started: float
 
-    def close(self) -> None:
-        """Frees what the engine has kept of the table."""
-        self.table.source.release()
-
 
 def prepare(model: object, data: object, options: Options) -> Prepared:
     """Pass 1, and all that the driver works out from it."""
     started = time.monotonic()
     loaded, source = open_model_and_table(model, data)
-    try:
-        return _prepare(loaded, source, options.with_parts(loaded.parts), started)
-    except BaseException:
-        source.release()
-        raise
-
-
-def _prepare(loaded: Model, source: Table, options: Options, started: float) -> Prepared:
+    options = options.with_parts(loaded.parts)
     table, matched = survey_table(source, match_columns(loaded, source, options), options)
     table = probe_gaps(table, own_scorer(matched, table.layout))
     choice = choose_scorer(matched, table, options.scorer)

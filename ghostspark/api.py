@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from contextlib import closing
 from dataclasses import fields
 from typing import Any
 
@@ -83,8 +82,7 @@ def relevance(
     """
     given = locals()
     options = check_options(**{field.name: given[field.name] for field in fields(Options)})
-    with closing(analysis.prepare(model, data, options)) as prepared:
-        return analysis.measure(prepared)
+    return analysis.measure(analysis.prepare(model, data, options))
 
 
 def effects(model: Any, data: Any, **options: Any) -> Any:
@@ -104,6 +102,4 @@ def effects(model: Any, data: Any, **options: Any) -> Any:
         raise GhostsparkError(
             "effects() scores every row by one method. Pass one `method`, and no `precision`."
         )
-    prepared = analysis.prepare(model, data, checked)
-    prepared.close()  # A lazy result outlives this call, so it must read the table itself.
-    return analysis.effects(prepared)
+    return analysis.effects(analysis.prepare(model, data, checked))

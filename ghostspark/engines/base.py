@@ -69,12 +69,6 @@ class Table(ABC):
     @abstractmethod
     def count(self) -> int: ...
 
-    def keep(self, columns: Sequence[str]) -> None:  # noqa: B027 (optional)
-        """Several passes will read these, so the engine may keep them at hand until `release`."""
-
-    def release(self) -> None:  # noqa: B027 (optional)
-        """Later passes read the table itself again."""
-
     @abstractmethod
     def fold(self, scan: Scan[S | None]) -> S | None:
         """Merge what `scan.run` returns for each partition. None when no partition returns anything."""

@@ -55,9 +55,7 @@ def run(job: Job) -> bool:
                 from ghostspark.tracking.store import as_current_store, resolve_uri  # noqa: PLC0415 (MLflow is slow)
 
                 stack.enter_context(as_current_store(resolve_uri(job.tracking_uri)))
-            return _run(
-                job, _open_spark(job, stack) if choose_engine(job) == "spark" else None, tracker, stack
-            )
+            return _run(job, _open_spark(job, stack) if choose_engine(job) == "spark" else None, tracker)
     except BaseException as error:
         if tracker:
             tracker.record_failure(error, process.was_interrupted(error), job.provenance)
@@ -90,13 +88,12 @@ def _open_spark(job: Job, stack: ExitStack) -> SparkSession:
     return spark
 
 
-def _run(job: Job, spark: SparkSession | None, tracker: Tracker | None, stack: ExitStack) -> bool:
+def _run(job: Job, spark: SparkSession | None, tracker: Tracker | None) -> bool:
     check_output(job.output)
     if job.effects:
         check_effects_path(job.effects, spark)
     baseline_name, baseline = _baseline(job, tracker)
     prepared, source, notes = _prepare(job, spark)
-    stack.callback(prepared.close)
     if spark and job.results_table:
         results_table.prepare_table(spark, job.results_table)
 

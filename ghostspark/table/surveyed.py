@@ -134,7 +134,6 @@ def survey_table(table: Table, match: Match, options: Options) -> tuple[Surveyed
     """Also gives the model, with what the table's rows have shown of it."""
     fraction = sample_fraction(table.count(), len(match.roles.inputs)) if options.needs_sample else 0.0
     sampling, before = Sampling(options.seed, fraction), match.roles
-    table.keep(before.columns)
     survey = _survey(table, before, sampling, "Reading the table")
     planning.check_values(survey, before)
     match = match_again(match, survey, options)

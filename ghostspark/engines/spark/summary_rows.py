@@ -31,22 +31,20 @@ def encode(origin: int, summary: Summary | None) -> Iterator[pa.RecordBatch]:
         return
     content, label = pa.py_buffer(pickle.dumps(summary, protocol=5)), secrets.randbits(63)
     for start in range(0, len(content), _BATCH_BYTES):
-        pieces = in_pieces(content[start : start + _BATCH_BYTES], _PIECE_BYTES)
-        numbers = start // _PIECE_BYTES + np.arange(len(pieces), dtype=np.int64)
+        part = content[start : start + _BATCH_BYTES]
+        edges = np.append(np.arange(0, len(part), _PIECE_BYTES), len(part)).astype(np.int32)
+        numbers = start // _PIECE_BYTES + np.arange(len(edges) - 1, dtype=np.int64)
         yield pa.RecordBatch.from_pydict(
             {
                 "origin": np.full_like(numbers, origin),
                 "label": np.full_like(numbers, label),
                 "piece": numbers,
                 "pieces": np.full_like(numbers, -(-len(content) // _PIECE_BYTES)),
-                "content": pieces,
+                "content": pa.Array.from_buffers(
+                    pa.binary(), len(numbers), [None, pa.py_buffer(edges), part]
+                ),
             }
         )
-
-
-def in_pieces(content: pa.Buffer, size: int) -> pa.Array:
-    edges = np.append(np.arange(0, len(content), size), len(content)).astype(np.int32)
-    return pa.Array.from_buffers(pa.binary(), len(edges) - 1, [None, pa.py_buffer(edges), content])
 
 
 def decode(rows: Iterable[Row]) -> Iterator[tuple[int, Any]]:

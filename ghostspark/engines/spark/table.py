@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from functools import cached_property, partial
 from inspect import signature
 from typing import Any, TypeVar
@@ -17,8 +16,9 @@ from pyspark.sql.pandas.types import to_arrow_type
 
 from ghostspark.engines import arrow
 from ghostspark.engines.base import TABLE_CHANGED, ColumnTypes, Field, Frames, Scan, Table, unique_names
-from ghostspark.engines.spark import kept_rows, summary_rows, tasks
-from ghostspark.engines.spark.broadcast import Broadcast, broadcast, is_connect
+from ghostspark.engines.spark import summary_rows, tasks
+from ghostspark.engines.spark.broadcast import Broadcast, broadcast
+from ghostspark.engines.spark.bundles import Bundles
 from ghostspark.engines.spark.faults import explained
 from ghostspark.engines.spark.first_rows import take_as_arrow
 from ghostspark.engines.spark.listing import bare_listing
@@ -56,7 +56,6 @@ class SparkTable(Table):
         }
         listing = bare_listing(frame)
         self.files = ParquetFiles.of(listing, self._arrow_types) if listing else None
-        self._kept: kept_rows.KeptRows | None = None
 
     @cached_property
     def time_zone(self) -> str:
@@ -73,7 +72,7 @@ class SparkTable(Table):
             return files.first_batch(columns, rows)
         schema = pa.schema([(name, _arrow_type(_as_read(self.types[name]))) for name in columns])
         with explained():
-            return [take_as_arrow(self._select(columns), schema, rows)]
+            return [take_as_arrow(self._select(self._expressions(columns)), schema, rows)]
 
     def count(self) -> int:
         return self._count
@@ -83,30 +82,16 @@ class SparkTable(Table):
         with explained():
             return self.frame.count()
 
-    def keep(self, columns: Sequence[str]) -> None:
-        # Serverless has no cache, and a Connect client cannot tell what its server has.
-        if self._files_for(columns) or is_connect(self.spark):
-            return
-        most = kept_rows.MOST_CELLS_A_CORE * self.spark.sparkContext.defaultParallelism
-        if kept_rows.FEWEST_CELLS <= self.count() * len(columns) <= most:
-            self._kept = kept_rows.KeptRows.of(self._select(columns), columns)
-
-    def release(self) -> None:
-        kept, self._kept = self._kept, None
-        if kept:
-            with suppress(Exception):  # Spark may have died with the error that is being reported.
-                kept.frame.unpersist()
-
     def fold(self, scan: Scan[S | None]) -> S | None:
         with following_stages(self.spark, scan.label):
             return self._direct_or_not(partial(self._fold, scan))
 
     def _fold(self, scan: Scan[S | None]) -> S | None:
-        files = (reader := self._reader(scan)).files
+        files = self._files_for(scan.columns)
         rounds: Sequence[int] = _SMALL_MERGE if scan.summary_bytes <= _SMALL_SUMMARY else _LARGE_MERGE
         if files and len(files.tasks) <= rounds[-1]:
             rounds = ()
-        task = partial(tasks.fold, reader)
+        task = partial(tasks.fold, self._reader(scan))
         whole: tasks.Partial[S] | None = merge_all(self._collect(self._source(scan.columns), task, rounds))
         receipt = whole.receipt if whole else tasks.Receipt()
         if files:
@@ -156,28 +141,31 @@ class SparkTable(Table):
         return self.files if self.files and self.files.reads(columns) else None
 
     def _reader(self, scan: Scan[V]) -> tasks.Reader[V]:
-        kept = self._kept.positions(scan.columns) if self._kept else None
-        return tasks.Reader(scan, None if kept else self._files_for(scan.columns), self.time_zone, kept)
+        return tasks.Reader(scan, self._files_for(scan.columns), self._bundles(scan.columns), self.time_zone)
+
+    def _bundles(self, columns: Sequence[str]) -> Bundles:
+        return Bundles.of([_as_read(self.types[name]) for name in columns])
 
     def _source(self, columns: Sequence[str]) -> DataFrame:
-        """What `tasks.Reader` is handed: the rows, their kept bytes, or the numbers of file shares."""
-        if self._kept and self._kept.positions(columns):
-            return self._kept.frame.selectExpr("piece", _PARTITION)
-        files = self._files_for(columns)
-        return self._numbers(len(files.tasks)) if files else self._select(columns, _PARTITION)
+        """What `tasks.Reader` is handed: the rows, or the numbers of the file shares to read itself."""
+        if files := self._files_for(columns):
+            return self._numbers(len(files.tasks))
+        return self._select([*self._bundles(columns).expressions(self._expressions(columns)), _PARTITION])
 
     def _numbers(self, count: int) -> DataFrame:
         return self.spark.range(0, count, 1, count).selectExpr("id", "id AS partition")
 
-    def _select(self, columns: Sequence[str], *more: str) -> DataFrame:
+    def _expressions(self, columns: Sequence[str]) -> list[str]:
         """By position, so that no name has to be quoted."""
         numbered = {name: f"c{i}" for i, name in enumerate(self.types)}
         # Arrow's cast from decimal does not round to the nearest double, and Spark's does.
-        chosen = [
+        return [
             f"CAST({numbered[name]} AS DOUBLE)" if _is_fraction(self.types[name]) else numbered[name]
             for name in columns
         ]
-        return self.frame.toDF(*numbered.values()).selectExpr(*chosen, *more)
+
+    def _select(self, expressions: Sequence[str]) -> DataFrame:
+        return self.frame.toDF(*(f"c{i}" for i in range(len(self.types)))).selectExpr(*expressions)
 
     def _collect(self, source: DataFrame, task: tasks.Task, rounds: Sequence[int]) -> list[S]:
         """The summaries that `task` makes, after a round of merging on each number of tasks in `rounds`."""

@@ -10,8 +10,9 @@ from pyspark import TaskContext
 
 from ghostspark.engines import arrow
 from ghostspark.engines.base import Frames, R, Scan
-from ghostspark.engines.spark import kept_rows, summary_rows
+from ghostspark.engines.spark import summary_rows
 from ghostspark.engines.spark.broadcast import Broadcast
+from ghostspark.engines.spark.bundles import Bundles
 from ghostspark.engines.spark.parquet import ParquetFiles
 from ghostspark.stats.merging import Collected, S, merge_fields
 
@@ -54,9 +55,8 @@ class Reader(Generic[R]):
 
     scan: Scan[R]
     files: ParquetFiles | None
+    bundles: Bundles
     time_zone: str
-    kept: list[int] | None = None
-    """If the rows are kept ones, the positions of the scan's columns among theirs."""
 
     def __call__(self, batches: Batches, partition: int, receipt: Receipt) -> R:
         frames = arrow.to_frames(
@@ -70,9 +70,10 @@ class Reader(Generic[R]):
                 yield from self.files.batches(share, self.scan.columns, self.scan.batch_rows)
                 receipt.shares.append(share)
             return
-        for batch in batches if self.kept is None else kept_rows.unpacked(batches):
+        for batch in batches:
             receipt.rows += batch.num_rows
-            yield batch.select(self.kept or range(batch.num_columns - 1))
+            for start in range(0, batch.num_rows, self.scan.batch_rows):
+                yield self.bundles.undone(batch.slice(start, self.scan.batch_rows))
 
 
 def fold(reader: Reader[S | None], batches: Batches, partition: int) -> Batches:
