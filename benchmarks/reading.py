@@ -40,7 +40,9 @@ def csv_files(folder: Path) -> None:
     for name, table in tables.items():
         table.to_csv(path := folder / "table.csv", index=False)
         ours = partial(read_table, Source(str(path)), None)
-        pd.testing.assert_frame_equal(ours()[0], by_pyarrow(path), check_dtype=False, check_exact=True)
+        found = ours()[0]
+        assert isinstance(found, pd.DataFrame)
+        pd.testing.assert_frame_equal(found, by_pyarrow(path), check_dtype=False, check_exact=True)
         plain, checked = in_turn(partial(by_pyarrow, path), ours, rounds=5)
         row(name, path.stat().st_size // 10**6, plain, checked, checked / plain, verdict(checked / plain, 2))
 

@@ -129,7 +129,9 @@ def read_batch(frame: pd.DataFrame, roles: Roles) -> Batch:
 
 
 def _inputs(frame: pd.DataFrame, roles: Roles) -> np.ndarray:
-    is_number = [name not in roles.categorical and roles.fields[name].kind == "number" for name in roles.inputs]
+    is_number = [
+        name not in roles.categorical and roles.fields[name].kind == "number" for name in roles.inputs
+    ]
     inputs = frame[list(roles.inputs)]
     if all(is_number) and all(map(_is_plain, set(inputs.dtypes))):
         x = np.ascontiguousarray(inputs.to_numpy(float, copy=True).T)

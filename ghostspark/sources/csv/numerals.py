@@ -41,9 +41,9 @@ class Numerals:
         is_plain, point = np.ones(len(cells), bool), ends
         is_plain[np.searchsorted(ends, np.flatnonzero(is_odd), side="right")] = False
         if len(points := np.flatnonzero(is_point)):
-            point, owner = ends.copy(), ends > starts
+            point, owner = ends.copy(), np.flatnonzero(ends > starts)
             # Mostly each cell that is not empty has one, and then none needs to be searched for.
-            if len(points) != owner.sum() or not ((starts[owner] <= points) & (points < ends[owner])).all():
+            if len(points) != len(owner) or not ((starts[owner] <= points) & (points < ends[owner])).all():
                 owner = np.searchsorted(ends, points, side="right")
                 is_plain[owner[1:][owner[1:] == owner[:-1]]] = False
             point[owner] = points
