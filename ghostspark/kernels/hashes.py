@@ -1,4 +1,4 @@
-"""The loop of `hash_rows`, for large arrays: in one sweep, and without Python's lock."""
+"""The inner loop of `hash_rows`, for large batches: in one sweep, and without Python's lock."""
 
 import numpy as np
 

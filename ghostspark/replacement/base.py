@@ -136,9 +136,8 @@ class Replacement(Method):
 
     def effects(self, scorer: BatchScorer, repeat: int, with_extremes: bool) -> Effects:
         total, extremes, residuals = np.empty(0), None, None
-        for perturbation in (self.perturbations if scorer.takes_states else self.in_turns)(
-            scorer.rows, repeat
-        ):
+        perturbations = self.perturbations if scorer.takes_states else self.in_turns
+        for perturbation in perturbations(scorer.rows, repeat):
             effects, of_states = np.split(scorer.score(perturbation), [len(perturbation.blocks)])
             if with_extremes and perturbation.shares and not total.size:
                 extremes = np.zeros_like(effects), np.zeros_like(effects)
@@ -151,7 +150,8 @@ class Replacement(Method):
             for variable, span in perturbation.states.spans.items() if perturbation.states else ():
                 if extremes:
                     _widen(extremes, variable, of_states[span], perturbation.state_shares[span])
-                effects[variable] += np.einsum("ski,si->ki", of_states[span], perturbation.state_shares[span])
+                for own, share in zip(of_states[span], perturbation.state_shares[span]):
+                    effects[variable] += own * share
             if total.size:
                 total[list(perturbation.blocks)] += effects
             else:

@@ -31,11 +31,10 @@ class Linear(FastPredictor):
     def _in_states(self, x: np.ndarray, variable: np.ndarray, states: StateFeatures, out: np.ndarray) -> None:
         for v, span in states.spans.items():
             own = np.flatnonzero(variable == v)
-            # About one of the states, so that a large value cancels before it is multiplied.
-            slopes, origin = self.coefficients[:, own], states.values[own, span.start, None]
-            out[span] = (
-                slopes @ (x[own] - origin) - (slopes @ (states.values[own, span] - origin)).T[:, :, None]
-            )
+            slopes, values = self.coefficients[:, own], states.values[own, span]
+            # About the least of the states, so that a large value cancels before it is multiplied.
+            origin = values.min(axis=1, keepdims=True)
+            out[span] = slopes @ (x[own] - origin) - (slopes @ (values - origin)).T[:, :, None]
 
     def largest_term(self, x: np.ndarray) -> float:
         return float((np.abs(self.coefficients) @ np.abs(x)).max())

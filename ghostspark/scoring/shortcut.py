@@ -110,9 +110,8 @@ class FastPredictor(ABC):
 
 class Shortcut(Scorer):
     thread_safe = takes_states = True
-    most_cells = (
-        1_000_000  # Few enough to stay in the cache, and enough for threads to seldom wait on Python.
-    )
+    # Few enough to stay in the cache, and enough for threads to seldom wait on Python.
+    most_cells = 1_000_000
 
     def __init__(
         self, preprocessor: Preprocessor, predictor: FastPredictor, link: Link, layout: Layout

@@ -12,7 +12,7 @@ from ghostspark.scoring.watching import Excerpt, Watched, Watcher
 from ghostspark.stats.clusters import ClusterSums
 from ghostspark.stats.effects import EffectSums, Loss, TopRows
 from ghostspark.stats.merging import merge_all, merge_fields
-from ghostspark.stats.moments import Average, totals
+from ghostspark.stats.moments import Average
 from ghostspark.table.rows import Rows
 
 Selection = slice | np.ndarray
@@ -106,7 +106,7 @@ class SumEffects:
             labelled = np.arange(len(rows))[chosen][~unlabelled]
         return EffectSums(
             product=products.cross[segment],
-            by_output=totals(squares, weight),
+            by_output=squares.sum(axis=2) if weight is None else squares @ weight,
             relevance=relevance,
             loss_increase=self._average(products.loss_increase, rows, labelled),
             squared_error=self._average(error, replace(rows, cluster=None), labelled),

@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ghostspark.stats import moments
 from ghostspark.stats.hashing import hash_rows
 from ghostspark.stats.merging import merge_fields
 from ghostspark.stats.sketches import Distinct
@@ -40,8 +39,8 @@ class Outliers:
     @classmethod
     def of(cls, squares: np.ndarray, rows: Rows, ids: tuple[str, ...]) -> Outliers:
         squares = squares if rows.weight is None else squares * rows.weight
-        if np.isnan(totals := moments.totals(squares)).any():
-            totals = moments.totals(squares := np.nan_to_num(squares))
+        if np.isnan(totals := squares @ np.ones(len(rows))).any():
+            totals = (squares := np.nan_to_num(squares)).sum(axis=1)
         kept = _outlying(squares, totals, len(rows.x))
         weight = np.ones(len(kept)) if rows.weight is None else rows.weight[kept]
         named = np.empty((len(ids), len(kept)), object)

@@ -1,13 +1,12 @@
 """Random numbers drawn from a row's content, so that a retried or reordered task draws the same."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from hashlib import blake2b
 
 import numpy as np
 
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 _TRACKED_ROWS = 200_000
-_WORTH_COMPILING = 500_000
 
 
 def scramble(h: np.ndarray) -> np.ndarray:
@@ -22,21 +21,23 @@ def canonical(values: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(values), np.nan, values + 0.0)
 
 
-def hash_rows(columns: Iterable[np.ndarray], rows: int) -> np.ndarray:
-    """One 64-bit hash for each row, from columns of any 8-byte type. Several may come as one array."""
-    h = np.full(rows, _ODD)
-    for block in map(np.atleast_2d, columns):
-        words = block.view(np.uint64)
-        if words.size >= _WORTH_COMPILING:
-            from ghostspark.kernels.hashes import mix_in  # noqa: PLC0415 (numba is slow)
+def _mix_in(hashes: np.ndarray, columns: np.ndarray, odd: np.uint64) -> None:
+    for column in columns:
+        hashes ^= column
+        hashes ^= hashes >> np.uint64(32)
+        hashes *= odd
 
-            mix_in(h, np.ascontiguousarray(words), _ODD)
-            continue
-        for column in words:
-            h ^= column
-            h ^= h >> np.uint64(32)
-            h *= _ODD
-    return scramble(h)
+
+def hash_rows(
+    columns: Iterable[np.ndarray],
+    rows: int,
+    mix_in: Callable[[np.ndarray, np.ndarray, np.uint64], None] = _mix_in,
+) -> np.ndarray:
+    """One 64-bit hash for each row, from columns of any 8-byte type. Several may come as one array."""
+    hashes = np.full(rows, _ODD)
+    for block in columns:
+        mix_in(hashes, np.atleast_2d(np.ascontiguousarray(block)).view(np.uint64), _ODD)
+    return scramble(hashes)
 
 
 def stream(*labels: object) -> np.uint64:

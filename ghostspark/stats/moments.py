@@ -10,19 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ghostspark.stats.clusters import ClusterSums
-from ghostspark.stats.merging import merge_all, merge_fields
-
-# A large array goes in parts that stay in the cache, with enough rows each to pay for their merging.
-_CACHED_CELLS, _FEWEST_ROWS = 100_000, 2_000
-
-
-def totals(x: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-    """Along the last axis. BLAS takes half the time of `sum`."""
-    return x @ (np.ones(x.shape[-1]) if weights is None else weights)
-
-
-def _squares(x: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-    return (x[:, None] @ (x if weights is None else x * weights)[:, :, None]).ravel()
+from ghostspark.stats.merging import merge_fields
 
 
 @dataclass(frozen=True)
@@ -38,12 +26,10 @@ class Moments:
     def of(cls, x: np.ndarray, weights: np.ndarray | None = None) -> Moments | None:
         if not x.shape[1]:
             return None
-        if weights is None and (parts := min(x.size // _CACHED_CELLS, x.shape[1] // _FEWEST_ROWS)) > 1:
-            return merge_all(map(cls.of, np.array_split(x, parts, axis=1)))
         total = float(x.shape[1] if weights is None else weights.sum())
         # Shifting by one observation first leaves a constant column exactly zero.
         centred = x - x[:, :1]
-        shift = totals(centred, weights) / total
+        shift = (centred.sum(axis=1) if weights is None else centred @ weights) / total
         centred -= shift[:, None]
         if weights is not None:
             centred *= np.sqrt(weights)
@@ -89,12 +75,11 @@ class Spread:
     @classmethod
     def of(cls, x: np.ndarray, weights: np.ndarray | None) -> Spread:
         total = float(x.shape[1] if weights is None else weights.sum())
-        mean, raw = totals(x, weights) / total, _squares(x, weights)
-        squares = raw - total * mean**2
-        # Centring costs a copy, so it is for the rows in which that difference has lost digits.
-        if (inexact := ~(squares >= raw / 16)).any():
-            squares[inexact] = _squares(x[inexact] - mean[inexact, None], weights)
-        return cls(total, mean, squares)
+        mean = (x.sum(axis=1) if weights is None else x @ weights) / total
+        centred = x - mean[:, None]
+        return cls(
+            total, mean, np.einsum("ji,ji->j", centred, centred if weights is None else centred * weights)
+        )
 
     def merge(self, other: Spread) -> Spread:
         weight = self.weight + other.weight

@@ -14,6 +14,8 @@ from ghostspark.stats.hashing import hash_rows
 from ghostspark.stats.merging import merge_fields
 from ghostspark.table.roles import Roles
 
+_WORTH_COMPILING = 500_000
+
 
 @dataclass(frozen=True)
 class Fingerprint:
@@ -119,7 +121,7 @@ def read_batch(frame: pd.DataFrame, roles: Roles) -> Batch:
     if not roles.categorical.isdisjoint(roles.inputs):
         content = [coded[n].hashes() if n in roles.categorical else own for n, own in zip(roles.inputs, x)]
     content += [coded[name].hashes() for name in labels] if y is None else list(y)
-    hashes = hash_rows(content if weight is None else [*content, weight], len(frame))
+    hashes = _hashes(content if weight is None else [*content, weight], len(frame))
     cluster = Coded.of(frame[roles.cluster]).labels() if roles.cluster else None
     # A row's cluster and segment take no part in its draws, but must hold still between the passes too.
     places = ([] if cluster is None else [cluster]) + ([coded[roles.by].labels()] if roles.by else [])
@@ -143,6 +145,14 @@ def _inputs(frame: pd.DataFrame, roles: Roles) -> np.ndarray:
         if is_number[j] and name in roles.gap_values:
             x[j, _is_marked(x[j], roles.gap_values[name])] = np.nan
     return x
+
+
+def _hashes(content: list[np.ndarray], rows: int) -> np.ndarray:
+    if content[0].size < _WORTH_COMPILING:
+        return hash_rows(content, rows)
+    from ghostspark.kernels.hashes import mix_in  # noqa: PLC0415 (numba is slow)
+
+    return hash_rows(content, rows, mix_in)
 
 
 def _is_plain(dtype: object) -> bool:

@@ -174,7 +174,7 @@ def test_no_java_is_explained(table, command, monkeypatch, tmp_path):
     monkeypatch.setattr(session, "active_session", lambda: None)
     monkeypatch.setattr(session, "is_surrounded", lambda: False)
     monkeypatch.setenv("JAVA_HOME", str(tmp_path))
-    code, printed = command(*RUN, "--no-mlflow")
+    code, printed = command(*RUN, "--no-mlflow", "--engine=spark")
     assert (code, "Spark needs Java" in printed, "--engine local" in printed) == (2, True, True)
 
 

@@ -124,7 +124,7 @@ def test_the_example_file_runs_on_a_terminal_without_a_jvm(command, monkeypatch)
 
 @pytest.mark.service
 def test_sigterm_during_a_spark_pass_leaves_a_killed_run(paused_job, store):
-    with started(*paused_job) as process:
+    with started(*paused_job, "--engine=spark") as process:
         wait_for(Path("scoring").exists, process)
         process.terminate()
         code, printed = finish(process)

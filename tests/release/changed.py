@@ -38,6 +38,9 @@ _CASES = {
         messages/csv_not_utf8 messages/password_in_model messages/table_for_a_model refusals/cut_model
         refusals/empty_model refusals/table_for_a_model
     """,
+    "Wrappers have their members' shortcut.": """
+        models/calibrated models/transformed_target
+    """,
     "The message offers ghost='auto'.": """
         messages/unknown_regressor refusals/nan_once_replaced refusals/nan_predictions
         refusals/unknown_ghost

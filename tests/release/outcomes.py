@@ -72,11 +72,13 @@ def differences(old, new, path=""):
     elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
         for place, pair in enumerate(zip(old, new)):
             yield from differences(*pair, f"{path}[{place}]")
-    elif type(old) is not type(new) or not _is_same(old, new):
+    elif type(old) is not type(new) or not _is_same(old, new, path):
         yield f"{path}: was {repr(old)[:600]}, and is {repr(new)[:600]}"
 
 
-def _is_same(old, new):
+def _is_same(old, new, path):
     if isinstance(old, float):
-        return math.isclose(old, new, rel_tol=RTOL) or (math.isnan(old) and math.isnan(new))
+        # A sum in another order moves a unit vector's small entries, and a far tail's chance, by more.
+        floor = 1e-14 if "/eigenvectors/" in path else 1e-100 if "_value/" in path else 0
+        return math.isclose(old, new, rel_tol=RTOL, abs_tol=floor) or (math.isnan(old) and math.isnan(new))
     return old == new

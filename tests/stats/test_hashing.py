@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from ghostspark.kernels.hashes import mix_in
 from ghostspark.stats.hashing import hash_rows
 
 ODD, WORD = 0x9E3779B97F4A7C15, 2**64
@@ -18,10 +19,10 @@ def by_integers(row):
     return h ^ h >> 31
 
 
-@pytest.mark.parametrize("rows", [7, 60_001])
+@pytest.mark.parametrize("rows", [7, 1_001])
 def test_columns_hash_alike_one_by_one_and_compiled(rows):
     x = np.random.default_rng(0).normal(size=(10, rows))
-    hashes = hash_rows([x], rows)
+    hashes = hash_rows([x], rows, mix_in)
     assert hashes[-7:].tolist() == [by_integers(row) for row in x[:, -7:].T]
     for columns in (x, [np.asfortranarray(x[:9]), x[9]]):
         assert np.array_equal(hash_rows(columns, rows), hashes)

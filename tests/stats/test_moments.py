@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ghostspark.stats.merging import merge_all
-from ghostspark.stats.moments import Average, Moments, Spread
+from ghostspark.stats.moments import Average, Moments
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -18,13 +18,3 @@ def test_moments_merge_to_those_of_the_whole(seed):
     centred = x - np.average(x, axis=1, weights=weights)[:, None]
     sandwich = np.sqrt(((weights * centred) ** 2).sum(axis=1) * 200 / 199) / weights.sum()
     np.testing.assert_allclose(average.standard_error(weights_are_counts=False), sandwich)
-
-
-@pytest.mark.parametrize("weighted", [False, True])
-def test_a_spread_keeps_its_digits_however_far_the_mean(weighted):
-    random = np.random.default_rng(0)
-    x = random.normal(size=(5, 3_000)) + np.array([0, 3, 5, 1e4, 1e9])[:, None]
-    weights = random.exponential(size=3_000) if weighted else None
-    centred = x - np.average(x, axis=1, weights=weights)[:, None]
-    wanted = (centred**2 * (weights if weighted else 1)).sum(axis=1)
-    np.testing.assert_allclose(Spread.of(x, weights).squares, wanted, rtol=1e-11)
