@@ -38,8 +38,8 @@ def rich():
     return relevance(model, data, target="label", features=list(x), scorer="predict", **arguments)
 
 
-def least_squares():
+def least_squares(rows=30_000):
     """What the other lacks: the training sample's columns, omission and a precision."""
-    (x, y), (test, truth) = tables.numeric(300, 1), tables.numeric(30_000, 2)
+    (x, y), (test, truth) = tables.numeric(300, 1), tables.numeric(rows, 2)
     arguments = {"method": ["ghost", "omission", "permutation"], "train": x.assign(y=y), "precision": 0.05}
     return relevance(LinearRegression().fit(x, y), test.assign(y=truth), target="y", **arguments)

@@ -128,7 +128,8 @@ def mlflow_runs():
 
 CASES = {
     "rich_folder": folder_of(samples.rich),
-    "least_squares_folder": folder_of(samples.least_squares),
+    # One batch in both trees, so that their sums agree to the last bit.
+    "least_squares_folder": folder_of(lambda: samples.least_squares(4_000)),
     "folder_of_a_job": folder_of_a_job,
     "folder_saved_over": folder_saved_over,
     "mlflow_runs": mlflow_runs,
