@@ -74,17 +74,17 @@ def _second_of_two(calibrate: Callable[[np.ndarray], np.ndarray], scores: np.nda
 
 
 class _Given(ClassifierMixin, BaseEstimator):
-    """A classifier whose scores are what it is given."""
+    """A classifier whose scores are what it is given. scikit-learn 1.3 passes them as `X=`."""
 
     def __init__(self, classes_: np.ndarray) -> None:
         self.classes_ = classes_
 
 
 class _Margins(_Given):
-    def decision_function(self, scores: np.ndarray) -> np.ndarray:
-        return scores[:, 0] if scores.shape[1] == 1 else scores
+    def decision_function(self, X: np.ndarray) -> np.ndarray:
+        return X[:, 0] if X.shape[1] == 1 else X
 
 
 class _Chances(_Given):
-    def predict_proba(self, scores: np.ndarray) -> np.ndarray:
-        return np.hstack([1 - scores, scores]) if scores.shape[1] == 1 else scores
+    def predict_proba(self, X: np.ndarray) -> np.ndarray:
+        return np.hstack([1 - X, X]) if X.shape[1] == 1 else X
