@@ -9,6 +9,7 @@ from sklearn import calibration, ensemble, linear_model, preprocessing, svm, tre
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.feature_extraction.text import CountVectorizer
+from sklearn.multiclass import OneVsOneClassifier
 from sklearn.pipeline import make_pipeline, make_union
 
 from ghostspark import relevance
@@ -120,3 +121,11 @@ def test_an_untouched_branch_runs_once_a_batch(steps, method):
     # Once as it is, and once if it is itself replaced. Trying the model takes some more.
     assert len(seen) / len(x) < 2 + (method == "permutation")
     assert_same(result, relevance(lambda frame: model.predict(frame), x, method=method, repeats=1))
+
+
+@pytest.mark.parametrize("n_classes", [2, 3])
+def test_members_that_are_held_in_a_tuple(n_classes):
+    x, y = tables.numeric()
+    steps = make_column_transformer((preprocessing.SplineTransformer(), [0]), remainder="passthrough")
+    model = OneVsOneClassifier(make_pipeline(steps, LOGISTIC)).fit(x, pd.qcut(y, n_classes, labels=False))
+    assert_same(relevance(model, x), brute.matrix(model.decision_function, x))

@@ -49,13 +49,13 @@ def with_remembered_branches(estimator: Estimator, memory: Memory) -> Estimator:
 
 
 def _each(held: Any, visit: Callable[[Estimator, Memory], Estimator], memory: Memory) -> Any:
-    """`held` is an estimator, a tuple of a name and an estimator and perhaps more, or a list of either."""
-    if isinstance(held, list):
-        found = [_each(one, visit, memory) for one in held]
-        return held if all(new is old for new, old in zip(found, held)) else found
-    if isinstance(held, tuple):
+    """`held` is an estimator, a tuple of a name and an estimator and perhaps more, or several of either."""
+    if isinstance(held, tuple) and len(held) > 1 and isinstance(held[0], str):
         new = visit(held[1], memory)
         return held if new is held[1] else (held[0], new, *held[2:])
+    if isinstance(held, list | tuple):
+        found = [_each(one, visit, memory) for one in held]
+        return held if all(new is old for new, old in zip(found, held)) else found
     return visit(held, memory)
 
 
