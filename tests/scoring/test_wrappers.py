@@ -129,3 +129,13 @@ def test_members_that_are_held_in_a_tuple(n_classes):
     steps = make_column_transformer((preprocessing.SplineTransformer(), [0]), remainder="passthrough")
     model = OneVsOneClassifier(make_pipeline(steps, LOGISTIC)).fit(x, pd.qcut(y, n_classes, labels=False))
     assert_same(relevance(model, x), brute.matrix(model.decision_function, x))
+
+
+def test_branches_inside_a_calibrated_pipeline():
+    x, y = shops()
+    x = x.fillna({"size": 0})
+    model = CalibratedClassifierCV(
+        make_pipeline(by_columns(CountVectorizer(analyzer=str.split)), LOGISTIC), cv=2
+    )
+    model.fit(x, y > y.median())
+    assert_same(relevance(model, x), relevance(lambda frame: model.predict_proba(frame)[:, 1], x))

@@ -75,7 +75,7 @@ def _after_its_selector(step: Estimator, memory: Memory) -> Estimator:
     return _copy_with(step, steps=[step.steps[0], *_each(list(step.steps[1:]), _branch, memory)])
 
 
-def _copy_with(estimator: Estimator, **changed: object) -> Estimator:
+def _copy_with(estimator: Estimator, /, **changed: object) -> Estimator:
     # Not by `copy`, which would go through the class's way of pickling.
     copy = object.__new__(type(estimator))
     vars(copy).update(vars(estimator), **changed)
