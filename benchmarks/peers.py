@@ -46,7 +46,7 @@ def compare(label: str, peer: Peer, model: Any, x: pd.DataFrame, target: float |
         contextlib.redirect_stderr(io.StringIO()),
         contextlib.redirect_stdout(io.StringIO()),
     ):  # Progress bars.
-        before, theirs, after = in_turn(ours, partial(peer, model, x, y), ours, rounds=1)
+        before, theirs, after = in_turn(ours, partial(peer, model, x, y), ours, rounds=3 if target else 1)
     faster = 2 * theirs / (before + after)
     row(label, f"{len(x):,}", theirs, (before + after) / 2, faster, verdict(faster, target, at_least=True))
 
