@@ -47,6 +47,11 @@ def batch_rows(width: int) -> int:
     return max(16, min(BATCH_ROWS, cells // max(width, 1)))
 
 
+def scored_rows(width: int) -> int:
+    """The same for pass 2, which holds several such arrays."""
+    return batch_rows(width if width <= _WIDE else 2 * width)
+
+
 def sample_rows(width: int) -> int:
     return min(SAMPLE_ROWS, SAMPLE_CELLS // max(width, 1))
 

@@ -105,7 +105,7 @@ class PassInTasks(ScoringPass):
 
     @property
     def _rows_at_once(self) -> int:
-        return min(limits.batch_rows(self.width), max(self.scorer.most_cells // self.width, _FEWEST_ROWS))
+        return min(limits.scored_rows(self.width), max(self.scorer.most_cells // self.width, _FEWEST_ROWS))
 
     def _stream(self, priorities: Priorities) -> RowStream:
         return RowStream(

@@ -32,6 +32,7 @@ def merge_all(summaries: Iterable[S | None]) -> S | None:
     total: S | None = None
     for summary in summaries:
         total = merge(total, summary)
+        del summary  # Or it would be held while the next one is made.
     return total
 
 
