@@ -87,6 +87,8 @@ _PATTERNS = {
         r"|[-－]?\p{Nd}+([.．٫]\p{Nd}+)?"
     ),
 }
+# Only these can match a cell that is empty or starts with a letter. The rest are slow to compile.
+_WORDLIKE = (CellKind.BLANK, CellKind.EXPONENT, CellKind.NA, CellKind.NO_NUMBER, CellKind.BOOLEAN)
 
 
 def sort_cells(cells: pa.Array, na_values: tuple[str, ...] | None) -> Iterator[tuple[CellKind, np.ndarray]]:
@@ -130,10 +132,10 @@ def _by_pattern(cells: pa.Array, na_values: tuple[str, ...] | None) -> Iterator[
         yield CellKind.LISTED, positions[listed]
         rest, positions = rest.filter(pa.array(~listed)), positions[~listed]
     rest = _plain(rest)
-    for kind, pattern in _PATTERNS.items():
+    for kind in _WORDLIKE if _mask(_matches(rest, "|[A-Za-z].*")).all() else _PATTERNS:
         if not len(rest):
             return
-        if (found := _mask(_matches(rest, pattern))).any():
+        if (found := _mask(_matches(rest, _PATTERNS[kind]))).any():
             yield kind, positions[found]
             if kind is CellKind.INTEGER and (zeros := found & _mask(_matches(rest, r"0\d+"))).any():
                 yield CellKind.ZERO_PADDED, positions[zeros]
@@ -174,7 +176,8 @@ class Conversion:
         if not self.has_gaps:
             return numbers
         present = ends_in_a_digit(numbers)
-        present[~present] = ~_mask(self._is_missing(numbers.filter(pa.array(~present))))
+        if (unclear := ~present & _mask(pc.not_equal(numbers, ""))).any():
+            present[unclear] = ~_mask(self._is_missing(numbers.filter(pa.array(unclear))))
         valid = pa.array(np.append(np.ones(numbers.offset, bool), present)).buffers()[1]
         return pa.Array.from_buffers(
             pa.string(), len(numbers), [valid, *numbers.buffers()[1:]], offset=numbers.offset
