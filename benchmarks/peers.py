@@ -38,15 +38,18 @@ def woodelf(model: Any, x: pd.DataFrame, y: np.ndarray) -> object:
     return values
 
 
-def compare(label: str, peer: Peer, model: Any, x: pd.DataFrame, target: float | None = None) -> None:
+def compare(label: str, peer: Peer, model: Any, x: pd.DataFrame, loss: bool, target: float | None) -> None:
+    """`loss`: whether ours also measures the increase in loss, which SHAP values do not."""
     y = model.predict(x) + np.random.default_rng(0).normal(size=len(x))
-    ours = partial(relevance, model, x.assign(target=y), target="target")
+    ours = partial(relevance, model, x.assign(y=y) if loss else x, target="y" if loss else None)
     ours()
     with (
         contextlib.redirect_stderr(io.StringIO()),
         contextlib.redirect_stdout(io.StringIO()),
     ):  # Progress bars.
-        before, theirs, after = in_turn(ours, partial(peer, model, x, y), ours, rounds=3 if target else 1)
+        before, theirs, after = in_turn(
+            ours, partial(peer, model, x, y), ours, rounds=3 if peer is woodelf else 1
+        )
     faster = 2 * theirs / (before + after)
     row(label, f"{len(x):,}", theirs, (before + after) / 2, faster, verdict(faster, target, at_least=True))
 
@@ -54,12 +57,20 @@ def compare(label: str, peer: Peer, model: Any, x: pd.DataFrame, target: float |
 def main(only: list[str]) -> None:
     x = simulate.workload(500_000).drop(columns="y")
     on_flights, flights = under_lightgbm("flights")
-    cases: list[tuple[str, Peer, Any, pd.DataFrame, float | None]] = [
-        ("Woodelf's SHAP values, LightGBM", woodelf, fitted("LightGBM"), x, 20),
-        ("Woodelf's SHAP values, XGBoost", woodelf, fitted("XGBoost"), x, 20),
-        ("`permutation_importance`", permutation, fitted(BOOSTING), x[:100_000], None),
-        ("`permutation_importance`, flights", permutation, on_flights, repeated(flights, 300_000), None),
-        ("hidimstat's `CFI`", hidimstat, fitted(BOOSTING), x[:100_000], None),
+    cases: list[tuple[str, Peer, Any, pd.DataFrame, bool, float | None]] = [
+        ("Woodelf's SHAP values, LightGBM", woodelf, fitted("LightGBM"), x, False, 20),
+        ("The same, and ours with a target", woodelf, fitted("LightGBM"), x, True, None),
+        ("Woodelf's SHAP values, XGBoost", woodelf, fitted("XGBoost"), x, False, 20),
+        ("`permutation_importance`", permutation, fitted(BOOSTING), x[:100_000], True, None),
+        (
+            "`permutation_importance`, flights",
+            permutation,
+            on_flights,
+            repeated(flights, 300_000),
+            True,
+            None,
+        ),
+        ("hidimstat's `CFI`", hidimstat, fitted(BOOSTING), x[:100_000], True, None),
     ]
     heading("Other tools", "Tool", "Rows", "Theirs, s", "Ours, s", "Times faster", "Target")
     for case in cases:
