@@ -20,6 +20,7 @@ DECLINED = "pyarrow would not read these files as Spark does"
 
 _TASK_BYTES = 512 * MB
 _OPEN_COST = 1 * MB
+_MANY_COLUMNS = 500
 # Beyond these spellings, Spark's reading of a folder's value is not Python's.
 _PLAIN_VALUES = {
     "int": r"-?[0-9]+",
@@ -80,10 +81,11 @@ class ParquetFiles:
         in_path = {
             name: self._from_path(span.path, name) for name in columns if name in self.partition_columns
         }
+        # Small buffered reads keep the memory low however large a row group is. Each column has a buffer.
+        buffer_size = (64 if len(stored) <= _MANY_COLUMNS else 16) * 1024
         with (
             (pa.OSFile if self.verified.issuperset(columns) else open_checked)(span.path) as source,
-            # Small buffered reads keep the memory low however large a row group is.
-            pq.ParquetFile(source, buffer_size=64 * 1024, pre_buffer=False) as file,
+            pq.ParquetFile(source, buffer_size=buffer_size, pre_buffer=False) as file,
         ):
             groups = [g for g in range(file.num_row_groups) if span.start <= _middle(file, g) < span.stop]
             for batch in file.iter_batches(rows, groups, stored, use_threads=False) if groups else ():
