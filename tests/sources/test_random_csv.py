@@ -123,3 +123,16 @@ def test_sorting_cells_by_their_bytes_agrees_with_the_patterns(seed):
         for sort in (cells.sort_cells, cells._by_pattern)
     )
     assert quick == slow
+
+
+def test_a_word_is_of_the_same_kind_with_numbers_beside_it():
+    rng = np.random.default_rng(0)
+    parts = [*"EeNnAa/.1,%", "inf", "inity", "true", "FALSE", "null", "one", "nil", "missing", "12", ""]
+    texts = {"".join(rng.choice(parts, rng.integers(1, 4))) for _ in range(5_000)}
+    words = [text for text in sorted(texts) if not text or text[0].isalpha()]
+    alone, mixed = (
+        {row: kind for kind, rows in cells._by_pattern(pa.array(column), None) for row in rows}
+        for column in (words, [*words, "1"])
+    )
+    assert mixed == alone | {len(words): cells.CellKind.INTEGER}
+    assert set(alone.values()) == {*cells._WORDLIKE, cells.CellKind.WORD}

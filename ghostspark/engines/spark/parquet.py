@@ -20,7 +20,8 @@ DECLINED = "pyarrow would not read these files as Spark does"
 
 _TASK_BYTES = 512 * MB
 _OPEN_COST = 1 * MB
-_MANY_COLUMNS = 500
+# Each column has a buffer of its own. Small reads keep the memory low however large a row group is.
+_BUFFER_BYTES = 16 * 1024
 # Beyond these spellings, Spark's reading of a folder's value is not Python's.
 _PLAIN_VALUES = {
     "int": r"-?[0-9]+",
@@ -81,11 +82,9 @@ class ParquetFiles:
         in_path = {
             name: self._from_path(span.path, name) for name in columns if name in self.partition_columns
         }
-        # Small buffered reads keep the memory low however large a row group is. Each column has a buffer.
-        buffer_size = (64 if len(stored) <= _MANY_COLUMNS else 16) * 1024
         with (
             (pa.OSFile if self.verified.issuperset(columns) else open_checked)(span.path) as source,
-            pq.ParquetFile(source, buffer_size=buffer_size, pre_buffer=False) as file,
+            pq.ParquetFile(source, buffer_size=_BUFFER_BYTES, pre_buffer=False) as file,
         ):
             groups = [g for g in range(file.num_row_groups) if span.start <= _middle(file, g) < span.stop]
             for batch in file.iter_batches(rows, groups, stored, use_threads=False) if groups else ():
