@@ -5,7 +5,7 @@ export SPARK_LOCAL_IP := 127.0.0.1
 export MLFLOW_DISABLE_TELEMETRY := true
 export AWS_EC2_METADATA_DISABLED := true
 
-.PHONY: demo test test-thorough test-services test-lake test-release test-oldest lint drill bench calibration accuracy
+.PHONY: demo test test-thorough test-services test-lake test-release test-oldest lint drill bench calibration accuracy selection
 
 demo: .venv/with-spark
 	$(BIN)/ghostspark demo
@@ -48,6 +48,9 @@ calibration: .venv/with-dev
 
 accuracy: .venv/with-dev .venv/with-bench
 	$(BIN)/python -m benchmarks.refits
+
+selection: .venv/with-dev
+	$(BIN)/python -m benchmarks.selection
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

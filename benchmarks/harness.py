@@ -5,7 +5,7 @@ import statistics
 import sys
 import time
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 from sklearn.neural_network import MLPRegressor
 
-from ghostspark import simulate
+from ghostspark import relevance, simulate
 
 os.environ.update(
     SPARK_LOCAL_IP="127.0.0.1",
@@ -23,6 +23,8 @@ os.environ.update(
 )
 
 BOOSTING = "histogram boosting"
+relevance_alone = partial(relevance, hierarchy=False)
+"""For the studies of error rates, which make thousands of calls and read no set."""
 
 
 @cache

@@ -9,14 +9,17 @@ from typing import TYPE_CHECKING
 from ghostspark.errors import GhostsparkError
 
 if TYPE_CHECKING:
-    from ghostspark.api import effects, relevance
+    from ghostspark.api import compare, effects, relevance, select
     from ghostspark.result import Result
+    from ghostspark.selection import Selection
 
 __version__ = "0.1.0"
-__all__ = ["GhostsparkError", "Result", "effects", "relevance"]
+__all__ = ["GhostsparkError", "Result", "Selection", "compare", "effects", "relevance", "select"]
 
 # Imported on first use: every Spark worker imports this package, and needs little of it.
-_HOMES = {"Result": "result", "effects": "api", "relevance": "api"}
+_HOMES = {"Result": "result", "Selection": "selection"} | dict.fromkeys(
+    ("compare", "effects", "relevance", "select"), "api"
+)
 
 
 def __getattr__(name: str) -> object:

@@ -1,15 +1,20 @@
-"""The two public functions."""
+"""The public functions."""
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 from ghostspark import analysis
 from ghostspark.errors import GhostsparkError, suggestion
-from ghostspark.options import Options, check_options
+from ghostspark.options import Options, check_options, check_selection
 from ghostspark.result import Result
+from ghostspark.results import comparison
+from ghostspark.selecting import steps
+from ghostspark.selection import Selection
+from ghostspark.tracking.finding import find_result
 
 
 def relevance(
@@ -36,6 +41,8 @@ def relevance(
     precision: float | None = None,
     seed: int = 0,
     scorer: str = "auto",
+    loss: Any = None,
+    hierarchy: bool = True,
 ) -> Result:
     """Measure how far a model's predictions move when each variable is replaced.
 
@@ -68,6 +75,10 @@ def relevance(
         precision: Score only as many random rows as the leading relevances need for this relative error.
         seed: Fixes everything that is random.
         scorer: "predict" turns the exact shortcuts off.
+        loss: What `loss_increase` and the test measure: "squared", "absolute", "log", "brier", "poisson",
+            "quantile:0.9", or a function of (target, predicted) that gives each row's loss. By default the
+            squared error, or the log loss for a classifier.
+        hierarchy: False saves the time of `result.hierarchy`.
 
     Raises:
         GhostsparkError: For bad input, with the cause and the remedy.
@@ -102,4 +113,56 @@ def effects(model: Any, data: Any, **options: Any) -> Any:
         raise GhostsparkError(
             "effects() scores every row by one method. Pass one `method`, and no `precision`."
         )
-    return analysis.effects(analysis.prepare(model, data, checked))
+    return analysis.effects(analysis.prepare(model, data, replace(checked, hierarchy=False)))
+
+
+def select(
+    model: Any,
+    data: Any,
+    *,
+    target: str | Sequence[str] | None = None,
+    tolerance: float = 0.01,
+    loss: Any = None,
+    train: Any = None,
+    ghost: Any = "auto",
+    features: Sequence[str] | None = None,
+    groups: Mapping[str, Sequence[str]] | None = None,
+    categorical: Sequence[str] | None = None,
+    weight: str | None = None,
+    weight_kind: str | None = None,
+    cluster: str | None = None,
+    ids: str | Sequence[str] | None = None,
+    drop_missing: bool = False,
+    response: str = "auto",
+    seed: int = 0,
+    scorer: str = "auto",
+) -> Selection:
+    """Find a large set of variables that the model can do without, with no refit.
+
+    Variables go one at a time, and the ghosts are fitted again on those that remain. So of two near-copies
+    that the model needs, one stays. The arguments that are not listed here are those of `relevance`.
+
+    Args:
+        target: The observed response. It is required.
+        tolerance: The share by which replacing all the dropped variables together may raise the loss.
+        train: The training table. With it, one refit on the kept variables confirms the answer.
+        features: The columns that may go. The model's other inputs stay.
+
+    Raises:
+        GhostsparkError: For bad input, with the cause and the remedy.
+    """
+    given = locals()
+    names = (field.name for field in fields(Options) if field.name in given)
+    options = check_options(**{name: given[name] for name in names})
+    return steps.select(model, data, options, check_selection(options, tolerance))
+
+
+def compare(
+    a: Result | str | os.PathLike[str], b: Result | str | os.PathLike[str], *, tracking_uri: str | None = None
+) -> comparison.Comparison:
+    """What changed from `a` to `b`, beyond sampling noise.
+
+    Each is a `Result`, a result folder, or an MLflow run: the run itself, its id, or `runs:/` and its id.
+    The answer has a `table` with a row for each variable, and `changes(threshold)` in sentences.
+    """
+    return comparison.compare(find_result(a, tracking_uri), find_result(b, tracking_uri))

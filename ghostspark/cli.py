@@ -35,19 +35,18 @@ def main(argv: Sequence[str] | None = None) -> None:
 def _dispatch(command: str, values: Values) -> bool:
     """Returns whether a threshold was passed."""
     with process.library_logs(values.get("verbose", False)), progress.reporting_to(terminal.show_step):
-        if command == "run":
-            from ghostspark.job.config import build_job  # noqa: PLC0415 (pandas is slow)
+        if command in ("run", "select"):
+            from ghostspark.job.config import build_job, build_selection  # noqa: PLC0415 (pandas is slow)
 
-            job = build_job(values)
+            job = build_job(values) if command == "run" else build_selection(values)
             from ghostspark.job.run import run  # noqa: PLC0415 (slower still, so after the checks)
 
             return run(job)
         if command == "compare":
             from ghostspark.job import drift  # noqa: PLC0415 (pandas is slow)
+            from ghostspark.tracking.finding import find_result  # noqa: PLC0415 (pandas is slow)
 
-            before, after = (
-                drift.find_result(values[n], values.get("tracking_uri")) for n in ("before", "after")
-            )
+            before, after = (find_result(values[n], values.get("tracking_uri")) for n in ("before", "after"))
             threshold = values.get("threshold")
             return drift.passes(drift.show_drift(before, after, threshold), threshold)
         if command == "log":

@@ -34,6 +34,8 @@ MAX_TRAIN_CELLS = 25_000_000
 SAMPLE_ROWS = 100_000
 SAMPLE_CELLS = 8_000_000
 DONOR_ROWS = 50_000
+SELECTION_ROWS = 20_000
+_SMALL_SAMPLE_CELLS = 250_000
 
 BATCH_ROWS = 65_536
 BATCH_CELLS = 4_000_000
@@ -54,6 +56,16 @@ def scored_rows(width: int) -> int:
 
 def sample_rows(width: int) -> int:
     return min(SAMPLE_ROWS, SAMPLE_CELLS // max(width, 1))
+
+
+def small_sample_rows(width: int) -> int:
+    """Of the sample that the hierarchy is measured on."""
+    return min(DONOR_ROWS, max(_SMALL_SAMPLE_CELLS // max(width, 1), 500))
+
+
+def selection_rows(n_variables: int) -> int:
+    """Those that `select` judges by. Its work for each grows with the square of the variables."""
+    return min(SELECTION_ROWS, max(10_000_000 // n_variables**2, 2_000))
 
 
 def cluster_sums(bytes_each: int) -> int:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
+import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
 from typing import Any, Protocol
@@ -19,6 +21,7 @@ GHOSTS = ("linear", "auto", "ridge", "additive")
 WEIGHT_KINDS = ("counts", "sampling")
 RESPONSES = ("auto", "probability", "margin")
 SCORERS = ("auto", "predict")
+LOSSES = ("squared", "absolute", "log", "brier", "poisson")
 
 
 class Regressor(Protocol):
@@ -53,6 +56,9 @@ class Options:
     precision: float | None = None
     seed: int = 0
     scorer: str = "auto"
+    loss: str | Callable[..., object] | None = None
+    """A quantile's is spelled "quantile:0.9"."""
+    hierarchy: bool = True
 
     @property
     def draws_at_random(self) -> bool:
@@ -61,6 +67,10 @@ class Options:
     @property
     def needs_ghosts(self) -> bool:
         return "ghost" in self.method or "conditional" in self.method
+
+    @property
+    def has_hierarchy(self) -> bool:
+        return self.hierarchy and self.needs_ghosts
 
     @property
     def uses_donors(self) -> bool:
@@ -86,6 +96,8 @@ class Options:
         """The arguments that were given or have a default, without the training table."""
         plain = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "train"}
         plain["ghost"] = " ".join(str(self.ghost).split())
+        plain["loss"] = getattr(self.loss, "__name__", "a function") if callable(self.loss) else self.loss
+        plain["hierarchy"] = None if self.hierarchy else False
         plain["groups"] = {name: list(columns) for name, columns in self.groups.items()}
         plain = {key: list(value) if isinstance(value, tuple) else value for key, value in plain.items()}
         return {key: value for key, value in plain.items() if value not in (None, [], {})}
@@ -103,6 +115,8 @@ def check_options(**given: Any) -> Options:
         options,
         n_train=None if options.n_train is None else _whole("n_train", options.n_train, 2),
         drop_missing=_switch("drop_missing", options.drop_missing),
+        hierarchy=_switch("hierarchy", options.hierarchy),
+        loss=_loss(options.loss),
         repeats=_whole("repeats", options.repeats, 1),
         seed=_whole("seed", options.seed, 0),
         alpha=_fraction("alpha", options.alpha),
@@ -110,6 +124,20 @@ def check_options(**given: Any) -> Options:
     )
     _check_combinations(options)
     return options
+
+
+def check_selection(options: Options, tolerance: object) -> float:
+    """What `select` needs beyond `check_options`. Returns the tolerance."""
+    if not options.target:
+        raise GhostsparkError(
+            "select judges by the loss, so it needs the observed response. "
+            "Name its column in `target` (--target)."
+        )
+    if isinstance(tolerance, bool) or not isinstance(tolerance, Real) or not 0 <= float(tolerance) < math.inf:
+        raise GhostsparkError(
+            f"tolerance is the share by which the loss may rise: 0 or more, such as 0.01, not {tolerance!r}."
+        )
+    return float(tolerance)
 
 
 def _check_choices(options: Options) -> None:
@@ -131,12 +159,29 @@ def _check_combinations(options: Options) -> None:
         raise GhostsparkError(
             "method='omission' refits the model: pass the training table as `train` and name its `target`."
         )
+    if options.loss and not options.target:
+        raise GhostsparkError("A loss sets the predictions against the target. Name its column in `target`.")
     if options.weight_kind and not options.weight:
         raise GhostsparkError("weight_kind says what the weights are. Name their column in `weight`.")
     if options.repeats > 1 and not options.draws_at_random:
         raise GhostsparkError(
             "repeats only applies to the random methods, 'permutation' and 'conditional'. Leave it out."
         )
+
+
+def _loss(value: Any) -> str | Callable[..., object] | None:
+    if value is None or callable(value):
+        return value
+    text = ":".join(map(str, value)) if isinstance(value, tuple | list) else str(value)
+    if not text.startswith("quantile"):
+        _choose("loss", value, LOSSES, ", 'quantile:0.9' or a function")
+        return text
+    level = re.fullmatch(r"quantile[:= (]\s*(0?\.\d+)\)?", text)
+    if not level or not float(level[1]):
+        raise GhostsparkError(
+            f"A quantile's loss needs its level between 0 and 1, as in 'quantile:0.9', not {text!r}."
+        )
+    return f"quantile:{float(level[1])}"
 
 
 def _whole(name: str, value: object, least: int) -> int:

@@ -48,6 +48,9 @@ class Result:
         by_output: Relevance by class or output, in columns, for a model with several.
         redundant: Sets of variables that stand in for each other. Each is a dict: variables,
             joint_relevance, and separate_relevance (the sum of their own).
+        hierarchy: The variables in a tree of sets that stand in for each other, with a row for each set:
+            variables (a tuple), relevance, ci_low, ci_high, and of_variance, the relevance as a share of
+            the variance of the model's output. Each set comes before those within it. It needs ghosts.
         top_rows: With `ids`, the rows that each variable moves most: indexed by variable, with the
             ids and then the effect as columns.
         precision: With `precision`, the relative error reached for the leading relevances.
@@ -84,6 +87,7 @@ class Result:
     doubts: dict[str, list[str]] = field(default_factory=dict)
     odd_rows: pd.DataFrame | None = None
     treatment: dict[str, str] = field(default_factory=dict)
+    hierarchy: pd.DataFrame | None = None
 
     @cached_property
     def _eigen(self) -> tuple[np.ndarray, np.ndarray]:

@@ -14,6 +14,7 @@ def test_the_usage_page_runs(tmp_path, monkeypatch):
     names = {}
     for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "usage.md").read_text(), re.S):
         exec(code, names)
+    assert names["selection"].keep
     assert names["a"].shape == (222, 11)
     assert (tmp_path / "relevance" / "report.html").is_file()
 

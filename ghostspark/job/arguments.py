@@ -12,9 +12,10 @@ from ghostspark.job import settings
 from ghostspark.job.config_file import read_config
 from ghostspark.job.settings import SECTIONS, SETTINGS, Setting, Values
 
-# Each command's summary, positional arguments, and settings. `run` takes every setting.
+# Each command's summary, positional arguments, and settings.
 _COMMANDS: dict[str, tuple[str, dict[str, str], Iterable[str]]] = {
-    "run": ("find which variables a fitted model needs", {}, SETTINGS),
+    "run": ("find which variables a fitted model needs", {}, settings.OF_RUN),
+    "select": ("find which variables a fitted model can do without", {}, settings.OF_SELECT),
     "demo": (
         "run the whole job on the diabetes data",
         {},
@@ -26,11 +27,13 @@ _COMMANDS: dict[str, tuple[str, dict[str, str], Iterable[str]]] = {
         ("threshold", "tracking_uri", "verbose"),
     ),
     "log": (
-        "log a saved result to MLflow",
+        "log a saved result or selection to MLflow",
         {"folder": "the output folder of a run"},
         ("tracking_uri", "experiment", "verbose"),
     ),
 }
+
+_JOBS = ("run", "select")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -59,7 +62,7 @@ def parse(argv: list[str]) -> tuple[str, Values] | None:
     }
     values = {name: value for name, value in values.items() if value is not None}
     if config:
-        from_file = read_config(config)
+        from_file = read_config(config, command, list(_COMMANDS[command][2]))
         # A table given as a flag also displaces one that the file gives the other way.
         displaced = ("data", "query") if values.keys() & {"data", "query"} else ()
         values = {name: value for name, value in from_file.items() if name not in displaced} | values
@@ -95,11 +98,12 @@ def _parser() -> _Parser:
         )
         for positional, meaning in positionals.items():
             command.add_argument(positional, metavar=positional.upper(), help=meaning)
-        if name == "run":
-            command.usage = "ghostspark run --data PATH_OR_TABLE --model URI_OR_FILE [options]"
+        if name in _JOBS:
+            required = "--data PATH_OR_TABLE --model URI_OR_FILE" + " --target COLUMN" * (name == "select")
+            command.usage = f"ghostspark {name} {required} [options]"
             command.add_argument("--config", metavar="FILE", help="a YAML file of these settings; flags win")
         for title, section in SECTIONS.items():
-            group = command.add_argument_group(title) if name == "run" else command
+            group = command.add_argument_group(title) if name in _JOBS else command
             for setting in section:
                 if setting.name in taken:
                     _add_flag(group, setting, name)
@@ -110,11 +114,12 @@ def _add_flag(group: argparse._ActionsContainer, setting: Setting, command: str)
     meaning = (
         setting.help.replace("ghostspark-output", "ghostspark-demo") if command == "demo" else setting.help
     )
+    meaning = settings.HELP_IN_SELECT.get(setting.name, meaning) if command == "select" else meaning
     shape: dict[str, Any] = {"action": "append", "metavar": setting.placeholder}
     if setting.parse in (settings.names, settings.groups):
         shape |= {"action": "extend", "nargs": "+"}
     elif setting.parse is settings.switch:
-        # In `run` a switch takes a value too, so that a flag can undo the file.
+        # In a job a switch takes a value too, so that a flag can undo the file.
         shape = {"action": "append", "nargs": "?", "metavar": "true|false"}
-        shape = {**(shape if command == "run" else {"action": "append_const"}), "const": "true"}
+        shape = {**(shape if command in _JOBS else {"action": "append_const"}), "const": "true"}
     group.add_argument(setting.flag, help=meaning, **shape)

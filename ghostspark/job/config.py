@@ -8,9 +8,10 @@ import uuid
 from dataclasses import dataclass, field, fields, replace
 
 from ghostspark.errors import GhostsparkError
+from ghostspark.job.losses import parse_loss
 from ghostspark.job.regressors import parse_ghost
-from ghostspark.job.settings import DEFAULT_OUTPUT, TABLE, Values
-from ghostspark.options import Options, check_options
+from ghostspark.job.settings import DEFAULT_OUTPUT, DEFAULT_TOLERANCE, TABLE, Values
+from ghostspark.options import Options, check_options, check_selection
 from ghostspark.sources.source import Source
 from ghostspark.system.redaction import redact
 
@@ -28,6 +29,8 @@ class Job:
     source: Source
     model: str
     options: Options
+    tolerance: float | None = None
+    """Only a job that selects has one."""
     output: str = DEFAULT_OUTPUT
     effects: str | None = None
     results_table: str | None = None
@@ -82,9 +85,17 @@ def build_job(values: Values) -> Job:
     options = _taken_by(Options, values)
     if "ghost" in options:
         options["ghost"] = parse_ghost(options["ghost"])
+    if "loss" in options:
+        options["loss"] = parse_loss(options["loss"])
     if "train" in options:
         options["train"] = replace(source, location=options["train"], query=None, where=None)
     return Job(source=source, options=check_options(**options), **_taken_by(Job, values))
+
+
+def build_selection(values: Values) -> Job:
+    job = build_job({"ghost": "auto", "tolerance": DEFAULT_TOLERANCE, **values})
+    check_selection(job.options, job.tolerance)
+    return job
 
 
 def _taken_by(kind: type[Options | Job], values: Values) -> Values:

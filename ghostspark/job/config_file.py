@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import yaml
 
 from ghostspark.errors import GhostsparkError, suggestion
-from ghostspark.job.settings import SETTINGS, Given, Values
+from ghostspark.job.settings import OF_RUN, SETTINGS, Given, Values
 from ghostspark.system.byte_order import decode_text
 
 MAX_BYTES = 2**20
@@ -15,8 +16,8 @@ _MAX_VALUES = 100_000  # Aliases let a small file stand for any number.
 _NULL = "tag:yaml.org,2002:null"
 
 
-def read_config(path: str) -> Values:
-    """The parsed value of each setting that the file gives."""
+def read_config(path: str, command: str = "run", known: Sequence[str] = OF_RUN) -> Values:
+    """The parsed value of each setting that the file gives, of those `known` to the command."""
     root = _compose(_read_text(path), path)
     if not isinstance(root, yaml.MappingNode):
         raise GhostsparkError(f"{path} must hold one `key: value` a line, such as `data: test.parquet`.")
@@ -24,8 +25,8 @@ def read_config(path: str) -> Values:
     for key, node in root.value:
         where = f"{path}, line {key.start_mark.line + 1}"
         name = key.value.strip().replace("-", "_") if isinstance(key, yaml.ScalarNode) else ""
-        if name not in SETTINGS:
-            hint = suggestion(name, SETTINGS) or " The keys are the flags of `ghostspark run --help`."
+        if name not in known:
+            hint = suggestion(name, known) or f" The keys are the flags of `ghostspark {command} --help`."
             raise GhostsparkError(f"{where}: unknown key {name!r}.{hint}")
         if name in values:
             raise GhostsparkError(f"{where}: {name} is given twice. Keep one.")

@@ -2,23 +2,9 @@
 
 from __future__ import annotations
 
-import re
-
 from ghostspark.job.terminal import MOST_ROWS, figures, print_table, remark, say
 from ghostspark.result import Result
 from ghostspark.results.comparison import Comparison, compare
-from ghostspark.results.storage.folders import local_path
-from ghostspark.results.storage.result_folder import load_result
-
-
-def find_result(name: str, tracking_uri: str | None) -> Result:
-    """`name` is a folder, a run's id, or `runs:/` and an id."""
-    run = re.fullmatch(r"runs:/+([\w-]+)(?:/.*)?|([0-9a-f]{32})", name)
-    if not run or ((path := local_path(name)) and path.exists()):
-        return load_result(name)
-    from ghostspark.tracking.tracker import load_run  # noqa: PLC0415 (MLflow is slow)
-
-    return load_run(run[1] or run[2], tracking_uri)
 
 
 def show_drift(before: Result, after: Result, threshold: float | None) -> Comparison:

@@ -1,12 +1,23 @@
 """A result on the terminal."""
 
-from ghostspark.job.terminal import MOST_ROWS, figures, print_table, remark, say
+from ghostspark.job.selection_view import show_selection
+from ghostspark.job.terminal import MOST_ROWS, figures, print_table, tell, warn
 from ghostspark.report import summary
 from ghostspark.report.facts import variables
+from ghostspark.report.sentences import leading_sets, set_sentences
 from ghostspark.result import Result
+from ghostspark.selection import Selection
+
+
+def show(result: Result | Selection) -> None:
+    show_result(result) if isinstance(result, Result) else show_selection(result)
 
 
 def show_result(result: Result) -> None:
+    sentences = summary(result)
+    if lead := set_sentences(leading_sets(result)):
+        tell(" ".join(sentences[: len(lead)]))
+        tell("")
     shown = result.table.reindex(variables(result)).head(MOST_ROWS)
     methods = {result.method: result, **result.others}
     columns = {
@@ -25,15 +36,15 @@ def show_result(result: Result) -> None:
         if "q_value" in each.table:
             columns["q_value"] = figures(each.table["q_value"].reindex(shown.index), ".2g")
     error = "" if result.mspe is None else f", {result.provenance.get('error') or 'MSPE'} {result.mspe:.4g}"
-    say(f"Relevance by {', '.join(methods)}: {result.n_rows:,} rows, scorer {result.scorer}{error}")
+    tell(f"Relevance by {', '.join(methods)}: {result.n_rows:,} rows, scorer {result.scorer}{error}")
     print_table(list(shown.index), columns, len(variables(result)), "relevance.csv")
     if "pseudo_f" in columns and result.critical_f is not None:
-        say(f"The critical pseudo_f is {result.critical_f:.3g}. It is calibrated for least squares only.")
+        tell(f"The critical pseudo_f is {result.critical_f:.3g}. It is calibrated for least squares only.")
     _show_components(result)
-    for sentence in summary(result):
-        say(sentence)
+    for sentence in sentences[len(lead) :]:
+        tell(sentence)
     for warning in dict.fromkeys(text for each in methods.values() for text in each.warnings):
-        remark(warning, "Warning", "yellow")
+        warn(warning)
 
 
 def _show_components(result: Result) -> None:
@@ -42,4 +53,4 @@ def _show_components(result: Result) -> None:
         loadings = vectors[component]
         leading = loadings.loc[loadings.abs().nlargest(4).index]
         parts = ", ".join(f"{name} {weight:+.2f}" for name, weight in leading.items() if abs(weight) >= 0.1)
-        say(f"Component {component}: eigenvalue {value:.4g} ({value / values.sum():.1%}); {parts}")
+        tell(f"Component {component}: eigenvalue {value:.4g} ({value / values.sum():.1%}); {parts}")

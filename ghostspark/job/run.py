@@ -1,41 +1,31 @@
-"""`ghostspark run`: check all that can be checked, analyse, save, and only then log."""
+"""`ghostspark run` and `select`: check all that can be checked, analyse, save, and only then log."""
 
 from __future__ import annotations
 
-import os
-import re
 import shlex
 from contextlib import ExitStack
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
-import pandas as pd
-
 from ghostspark import analysis
-from ghostspark.engines.local import LocalTable
 from ghostspark.errors import GhostsparkError
 from ghostspark.job import drift, process, terminal
 from ghostspark.job.config import LAST, Job
 from ghostspark.job.engine_choice import check_engine, choose_engine
-from ghostspark.job.result_view import show_result
+from ghostspark.job.inputs import Inputs, open_inputs
+from ghostspark.job.result_view import show
 from ghostspark.job.saving import save_or_rescue
-from ghostspark.models.base import Model
-from ghostspark.models.loading import load_model
-from ghostspark.models.sparkml.loading import STAGING, is_remote
-from ghostspark.options import Options
 from ghostspark.report.files import result_files
 from ghostspark.result import Result
 from ghostspark.results.storage import results_table
 from ghostspark.results.storage.effects_file import check_effects_path, write_effects
-from ghostspark.results.storage.result_folder import REPORT, check_output, load_result
-from ghostspark.sources.delta import pinned
+from ghostspark.results.storage.result_folder import OF_SELECTION, check_output, kind_of, load_either
+from ghostspark.selecting.steps import select
+from ghostspark.selection import Selection
 from ghostspark.sources.lineage import origin_of
-from ghostspark.sources.reading import read_table
-from ghostspark.sources.source import Source
 from ghostspark.system import progress
-from ghostspark.system.databricks import on_databricks
 from ghostspark.system.redaction import redact
 from ghostspark.tracking.entries import Extras, comparison_extras
+from ghostspark.tracking.finding import find_result
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -55,7 +45,11 @@ def run(job: Job) -> bool:
                 from ghostspark.tracking.store import as_current_store, resolve_uri  # noqa: PLC0415 (MLflow is slow)
 
                 stack.enter_context(as_current_store(resolve_uri(job.tracking_uri)))
-            return _run(job, _open_spark(job, stack) if choose_engine(job) == "spark" else None, tracker)
+            spark = _open_spark(job, stack) if choose_engine(job) == "spark" else None
+            if job.tolerance is None:
+                return _run(job, spark, tracker)
+            _select(job, job.tolerance, spark, tracker)
+            return False
     except BaseException as error:
         if tracker:
             tracker.record_failure(error, process.was_interrupted(error), job.provenance)
@@ -64,7 +58,7 @@ def run(job: Job) -> bool:
 
 def log_saved(folder: str, tracking_uri: str | None, experiment: str | None) -> None:
     """`ghostspark log`."""
-    result = load_result(folder)
+    result = load_either(folder)
     _log(_connect(tracking_uri, experiment), result, result_files(result), folder, None)
 
 
@@ -93,20 +87,13 @@ def _run(job: Job, spark: SparkSession | None, tracker: Tracker | None) -> bool:
     if job.effects:
         check_effects_path(job.effects, spark)
     baseline_name, baseline = _baseline(job, tracker)
-    prepared, source, notes = _prepare(job, spark)
+    inputs = open_inputs(job, spark)
+    prepared = analysis.prepare(inputs.model, inputs.data, inputs.options)
     if spark and job.results_table:
         results_table.prepare_table(spark, job.results_table)
 
     result = analysis.measure(prepared)
-    result.warnings[:0] = notes
-    result.provenance.update(job.provenance)
-    result.provenance["dataset"].update(origin_of(source))
-    if source.delta_version is not None:
-        result.provenance["delta_version"] = source.delta_version
-    with progress.step("Saving"):
-        files = save_or_rescue(result, job.output)
-    show_result(result)
-    terminal.say(f"Report: {job.output.rstrip('/')}/{REPORT}")
+    files = _save_and_show(result, job, inputs)
 
     if job.effects:
         with progress.step("Writing the effects"):
@@ -121,6 +108,28 @@ def _run(job: Job, spark: SparkSession | None, tracker: Tracker | None) -> bool:
     return drift.passes(comparison, job.threshold)
 
 
+def _select(job: Job, tolerance: float, spark: SparkSession | None, tracker: Tracker | None) -> None:
+    check_output(job.output, OF_SELECTION)
+    inputs = open_inputs(job, spark)
+    selection = select(inputs.model, inputs.data, inputs.options, tolerance)
+    files = _save_and_show(selection, job, inputs)
+    if tracker:
+        _log(tracker, selection, files, f"{job.output.rstrip('/')}/{OF_SELECTION.whole}", None)
+
+
+def _save_and_show(result: Result | Selection, job: Job, inputs: Inputs) -> dict[str, bytes]:
+    result.warnings[:0] = inputs.notes
+    result.provenance.update(job.provenance)
+    result.provenance["dataset"].update(origin_of(inputs.source))
+    if inputs.source.delta_version is not None:
+        result.provenance["delta_version"] = inputs.source.delta_version
+    with progress.step("Saving"):
+        files = save_or_rescue(result, job.output)
+    show(result)
+    terminal.say(f"Report: {job.output.rstrip('/')}/{kind_of(result).page}")
+    return files
+
+
 def _baseline(job: Job, tracker: Tracker | None) -> tuple[str, Result | None]:
     """Read first: it may be in the very folder that this run is about to replace."""
     if not job.compare_with:
@@ -131,7 +140,7 @@ def _baseline(job: Job, tracker: Tracker | None) -> tuple[str, Result | None]:
             terminal.remark("The experiment has no finished run to compare with yet.", "Note")
             return "", None
         name = f"runs:/{run_id}"
-    baseline = drift.find_result(name, job.tracking_uri)
+    baseline = find_result(name, job.tracking_uri)
     if {baseline.method, *baseline.others}.isdisjoint(job.options.method):
         problem = f"{redact(name)} shares no method with this run, so the two cannot be compared."
         # A schedule that changes its method must get past the last run, or it would fail for ever.
@@ -142,72 +151,8 @@ def _baseline(job: Job, tracker: Tracker | None) -> tuple[str, Result | None]:
     return name, baseline
 
 
-def _prepare(job: Job, spark: SparkSession | None) -> tuple[analysis.Prepared, Source, list[str]]:
-    """Also gives the source as it was read, and notes on the reading."""
-    options = job.options
-    staging = _staging(job.output) if is_remote() else {}
-    with progress.step("Loading the model"), process.environment(**staging):
-        model = load_model(job.model, spark)
-    wanted, text = _columns_to_read(model, options)
-    levels = _known_levels(model, options)
-
-    def open_source(source: Source) -> tuple[object, Source, list[str]]:
-        source, doubts = pinned(source, spark)
-        source = replace(source, trained_on_text=tuple(_trained_on_text(model, levels)))
-        frame, notes = read_table(source, spark, wanted, text, levels)
-        table = LocalTable(frame, is_from_file=True) if isinstance(frame, pd.DataFrame) else frame
-        return table, source, [*doubts, *notes]
-
-    with progress.step("Opening the table"):
-        data, source, notes = open_source(job.source)
-        if isinstance(options.train, Source):
-            train, _, more = open_source(options.train)
-            options = replace(options, train=train)
-            notes = [*notes, *(f"Training table: {note}" for note in more)]
-    return analysis.prepare(model, data, options), source, notes
-
-
-def _staging(output: str) -> dict[str, str]:
-    """A Spark ML model reaches Databricks' Connect server through a volume, such as the output's."""
-    volume = re.match(r"(?:dbfs:)?(/Volumes(/[^/]+){3})", output)
-    return (
-        {STAGING: f"{volume[1]}/staging"} if volume and on_databricks() and STAGING not in os.environ else {}
-    )
-
-
-def _known_levels(model: Model, options: Options) -> dict[str, list[str]]:
-    known = {
-        **model.likely_levels,
-        **model.known_levels,
-        **{name: own for name, own in model.category_sets.items() if own},
-        **dict.fromkeys(options.target, model.classes),
-    }
-    return {name: [str(level) for level in own] for name, own in known.items() if own}
-
-
-def _trained_on_text(model: Model, levels: dict[str, list[str]]) -> list[str]:
-    """The columns whose levels are text to the model, though they may look like numbers."""
-    on_record = {**model.known_levels, **model.category_sets}
-    return [
-        name
-        for name, own in levels.items()
-        if any(isinstance(level, str) and level.isdigit() for level in on_record.get(name) or ())
-        or any(re.fullmatch(r"0\d+", level) for level in own)
-    ]
-
-
-def _columns_to_read(model: Model, options: Options) -> tuple[list[str], list[str]]:
-    """The columns that are needed, or none when any may be a feature; and those that may hold words."""
-    grouped = [column for columns in options.groups.values() for column in columns]
-    labels = [name for name in (options.by, options.cluster, *options.ids) if name]
-    features = [*(name for name in model.inputs or () if name not in model.omissible), *options.features]
-    wanted = [*features, *grouped, *options.categorical, *options.target, *labels, options.weight]
-    text = {*model.categorical, *options.categorical, *(name for name in labels if name not in features)}
-    return [name for name in dict.fromkeys(wanted) if name] if features else [], sorted(text)
-
-
 def _log(
-    tracker: Tracker, result: Result, files: dict[str, bytes], folder: str, extras: Extras | None
+    tracker: Tracker, result: Result | Selection, files: dict[str, bytes], folder: str, extras: Extras | None
 ) -> None:
     try:
         with progress.step("Logging to MLflow"):

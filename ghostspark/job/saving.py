@@ -6,31 +6,33 @@ import tempfile
 from pathlib import Path
 
 from ghostspark.job import terminal
-from ghostspark.job.result_view import show_result
+from ghostspark.job.result_view import show
 from ghostspark.report.files import result_files
 from ghostspark.result import Result
 from ghostspark.results.storage import result_json
-from ghostspark.results.storage.result_folder import RESULT, save_files
+from ghostspark.results.storage.result_folder import kind_of, save_files
+from ghostspark.selection import Selection
 
 
-def save_or_rescue(result: Result, folder: str) -> dict[str, bytes]:
+def save_or_rescue(result: Result | Selection, folder: str) -> dict[str, bytes]:
     """Returns the files that it saved."""
     try:
         files = result_files(result)
-        save_files(files, folder)
+        save_files(files, folder, kind_of(result))
     except Exception:
         _rescue(result)
         raise
     return files
 
 
-def _rescue(result: Result) -> None:
+def _rescue(result: Result | Selection) -> None:
     try:
         folder = tempfile.mkdtemp(prefix="ghostspark-result-")
-        Path(folder, RESULT).write_bytes(result_json.dumps(result, []))
+        Path(folder, kind_of(result).whole).write_bytes(result_json.dumps(result, []))
     except OSError:
-        show_result(result)
+        show(result)
     else:
         terminal.remark(
-            f"The result is kept in {folder}. `Result.load` and `ghostspark log` read it.", "Note"
+            f"The result is kept in {folder}. `{type(result).__name__}.load` and `ghostspark log` read it.",
+            "Note",
         )

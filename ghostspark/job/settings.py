@@ -1,4 +1,4 @@
-"""Every setting of `ghostspark run`, declared once: each is both a flag and a key of the YAML file."""
+"""Every setting of `ghostspark run` and `select`, declared once: each is a flag and a YAML key."""
 
 from __future__ import annotations
 
@@ -102,6 +102,7 @@ def _table_name(given: Given) -> str:
 
 
 DEFAULT_OUTPUT = "ghostspark-output"
+DEFAULT_TOLERANCE = 0.01
 
 TABLE = (
     Setting("data", text, "PATH_OR_TABLE", "the test table: a file, a folder or a catalog table"),
@@ -138,6 +139,11 @@ ANALYSIS = (
     Setting("precision", fraction, "ERROR", "score only the rows needed for this relative error"),
     Setting("seed", whole, "N", "the random seed (default: 0)"),
     Setting("scorer", text, "KIND", "auto (default), or predict to turn the shortcuts off"),
+    Setting(
+        "loss", text, "KIND", "squared, absolute, log, brier, poisson, quantile:0.9, or FILE.py:FUNCTION"
+    ),
+    Setting("hierarchy", switch, "", "measure the sets of variables too (default: true)"),
+    Setting("tolerance", fraction, "SHARE", "how much the loss may rise (default: 0.01)"),
 )
 OUTPUT = (
     Setting("output", text, "FOLDER", f"where the result is saved (default: {DEFAULT_OUTPUT})"),
@@ -164,3 +170,18 @@ RUNNING = (
 )
 SECTIONS = {"table": TABLE, "analysis": ANALYSIS, "output": OUTPUT, "MLflow": MLFLOW, "running": RUNNING}
 SETTINGS = {setting.name: setting for section in SECTIONS.values() for setting in section}
+
+_OF_RUN_ALONE = (
+    *("method", "by", "n_train", "alpha", "repeats", "precision", "hierarchy"),
+    *("effects", "results_table", "compare_with", "threshold"),
+)
+OF_RUN = [name for name in SETTINGS if name != "tolerance"]
+OF_SELECT = [name for name in SETTINGS if name not in _OF_RUN_ALONE]
+HELP_IN_SELECT = {
+    "target": "what the model predicts; required",
+    "features": "the columns that may go (default: the model's own)",
+    "ghost": "auto (default), linear, ridge, additive, or a scikit-learn regressor",
+    "ids": "columns that identify a row, and so are no features",
+    "train": "the training table, to confirm the answer by one refit",
+    "run_key": "names the run",
+}

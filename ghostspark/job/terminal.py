@@ -27,6 +27,16 @@ def say(message: str) -> None:
     _console().print(_plain(redact(message)), soft_wrap=True)
 
 
+def tell(sentence: str) -> None:
+    """Prose, which a terminal gets broken between words. `say` leaves a path or a command in one piece."""
+    _console().print(_plain(redact(sentence)), soft_wrap=not sys.stdout.isatty())
+
+
+def warn(sentence: str) -> None:
+    line = Text.assemble(("Warning: ", "yellow"), _plain(redact(sentence), keep="\n"))
+    _console(stderr=True).print(line, soft_wrap=not sys.stderr.isatty())
+
+
 def remark(message: str, label: str = "", style: str = "") -> None:
     line = Text.assemble((f"{label}: ", style) if label else "", _plain(redact(message), keep="\n"))
     _console(stderr=True).print(line, soft_wrap=True)

@@ -249,8 +249,9 @@ class Model(ABC):
 
     def unfitted(self) -> Unfitted:
         raise GhostsparkError(
-            f"method='omission' refits the model, and {self.kind} does not say how it was fitted. Pass a "
-            "scikit-learn estimator (LightGBM's and XGBoost's wrappers are), or use method='ghost'."
+            f"{self.kind} does not say how it was fitted, so it cannot be refitted. Pass a scikit-learn "
+            "estimator (LightGBM's and XGBoost's wrappers are). Or do without refits: use method='ghost' "
+            "for omission, and no `train` in select."
         )
 
     def as_least_squares(self) -> LeastSquaresFit | None:

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from ghostspark.errors import GhostsparkError
-from ghostspark.stats.effects import probabilities
+from ghostspark.stats.losses import probabilities
 
 # Where a model offers only probabilities, those of 0 and 1 have no finite log odds.
 _SMALLEST_CHANCE = 1e-6

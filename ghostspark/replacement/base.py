@@ -62,6 +62,12 @@ class Perturbation:
                 shares = {v: self.state_shares[state] for v, state in turn.items()}
                 yield Perturbation(z, {v: self.blocks[v] for v in turn}, shares, self.residuals)
 
+    def applied(self, rows: Rows, block: np.ndarray, chosen: np.ndarray) -> Rows:
+        """A copy of the `chosen` rows, with one variable's inputs replaced."""
+        copy = replace(rows, extra=self.extra(rows.extra, block)).take(chosen)
+        copy.x[block] = self.z[np.ix_(block, chosen)]
+        return copy
+
     def extra(self, own: pd.DataFrame, block: np.ndarray | None = None) -> pd.DataFrame:
         """`Rows.extra`, with the replacements for one variable's inputs, or for all."""
         chosen = [values for j, values in self.carried.items() if block is None or j in block]
@@ -119,6 +125,8 @@ class Replacement(Method):
 
     copies = 0
     """How many perturbed copies of a row it makes, beyond one for each variable."""
+    turns = 1
+    """How many perturbations it makes of a batch."""
     has_residuals = False
     """Whether its first perturbation carries them."""
 
@@ -175,4 +183,4 @@ class Amendment(Replacement):
         super().__init__(inner.layout, inner.blocks)
         self.inner, self.repeats, self.width, self.copies = inner, inner.repeats, inner.width, inner.copies
         self.needs_keys, self.thread_safe = inner.needs_keys, inner.thread_safe
-        self.has_residuals, self.n_states = inner.has_residuals, inner.n_states
+        self.has_residuals, self.n_states, self.turns = inner.has_residuals, inner.n_states, inner.turns

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -19,10 +18,14 @@ from ghostspark.replacement.learned import learn_ghosts
 from ghostspark.replacement.linear import LinearSolver
 from ghostspark.replacement.nesting import Nesting, find_nestings, pairs_to_count
 from ghostspark.replacement.redundancy import Dependence
+from ghostspark.replacement.sets import SetFitter
 from ghostspark.replacement.warnings import crossed_warnings, determined_warnings, overfit_warnings
+from ghostspark.stats.association import Branch, through_curves, tree_of_sets
 from ghostspark.stats.moments import Moments
 from ghostspark.table.rows import Rows
 from ghostspark.table.surveyed import SurveyedTable
+
+_CURVE_ROWS = 5_000
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,8 @@ class GhostDiagnostics:
     partial_correlations: np.ndarray | None
     near_copies: list[np.ndarray]
     """Sets of variables that all but determine each other."""
+    tree: Branch | None
+    """The variables, joined by how well they stand in for each other."""
     pooled: dict[str, dict[str, float]]
     """As in `Result.pooled`."""
     by_levels: dict[str, str]
@@ -58,26 +63,25 @@ class FittedGhosts:
     nestings: list[Nesting]
     of_near_copies: Ghosts | DonorGhosts | None
     """With each set of near-copies as one variable."""
+    sets: SetFitter
     diagnostics: GhostDiagnostics
     warnings: tuple[str, ...]
 
 
 def fit_ghosts(table: SurveyedTable, predict: Callable[[Rows], np.ndarray], options: Options) -> FittedGhosts:
     layout, names, kind = table.layout, list(table.layout.variables), options.ghost
-    design, warnings = with_level_slots(plan_design(table, with_curves=kind == "additive"), table)
-    gram, notes = measure_gram(table, design, pairs_to_count(design, layout, kind == "auto"))
-    solver = LinearSolver(table, design, gram, kind if kind in ("ridge", "additive") else "linear")
-    _check_solvable(solver, kind)
+    solver, warnings, notes = linear_solver(table, kind)
+    design, gram = solver.design, solver.gram
     # Every kind starts from these. They alone see every row, so they say what is determined exactly.
     linear, overfitted = solver.for_variables()
     nestings = find_nestings(gram.pairs, layout)
 
     ghosts: Ghosts | DonorGhosts = linear
-    fit_sets: Callable[[list[np.ndarray]], Ghosts | DonorGhosts] = solver.for_sets
+    donors: DonorFitter | None = None
     for_draws: Ghosts | DonorGhosts | None = None
     exact = _determined(linear) | {nesting.variable for nesting in nestings if nesting.explained == 1}
     if kind == "auto":
-        ghosts, for_draws, fit_sets = _fit_donors(table, design, exact, predict, options)
+        ghosts, for_draws, donors = _fit_donors(table, design, exact, predict, options)
         notes = ghosts.warnings(layout)
     elif not isinstance(kind, str):
         ghosts = learn_ghosts(kind, linear, table.sample.rows, table.source, options.seed)
@@ -92,11 +96,14 @@ def fit_ghosts(table: SurveyedTable, predict: Callable[[Rows], np.ndarray], opti
     for nesting in nestings:
         r_squared[nesting.variable], by_levels[nesting.variable] = nesting.explained, nesting.finer
     pooled = {} if kind == "auto" else _pooled(linear, names, exact)
+    sets = SetFitter(solver, donors, options)
+    fit_sets = sets if donors else solver.for_sets
     return FittedGhosts(
         ghosts=ghosts,
         for_draws=for_draws or ghosts,
         nestings=nestings,
         of_near_copies=fit_sets(layout.blocks_of(near_copies)) if near_copies else None,
+        sets=sets,
         diagnostics=GhostDiagnostics(
             r_squared=r_squared,
             misfit=ghosts.disagreement(len(names))
@@ -106,6 +113,7 @@ def fit_ghosts(table: SurveyedTable, predict: Callable[[Rows], np.ndarray], opti
             degrees_of_freedom=dependence.degrees_of_freedom(),
             partial_correlations=dependence.partial_correlations(),
             near_copies=near_copies,
+            tree=tree_of_sets(_closeness(dependence, solver, kind)) if options.has_hierarchy else None,
             pooled=pooled,
             by_levels={names[v]: layout.columns[j].name for v, j in by_levels.items()},
             linear=linear,
@@ -121,14 +129,41 @@ def fit_ghosts(table: SurveyedTable, predict: Callable[[Rows], np.ndarray], opti
     )
 
 
+def linear_solver(table: SurveyedTable, kind: object) -> tuple[LinearSolver, list[str], list[str]]:
+    """With the warnings on its design, and those on its moments."""
+    design, warnings = with_level_slots(plan_design(table, with_curves=kind == "additive"), table)
+    gram, notes = measure_gram(table, design, pairs_to_count(design, table.layout, kind == "auto"))
+    solver = LinearSolver(table, design, gram, str(kind) if kind in ("ridge", "additive") else "linear")
+    _check_solvable(solver, kind)
+    return solver, warnings, notes
+
+
+def _closeness(dependence: Dependence, solver: LinearSolver, kind: object) -> np.ndarray:
+    """Curved relations count where the ghosts follow them."""
+    assert solver.gram.total is not None
+    table = solver.table
+    found = dependence.closeness(table.survey.size(table.layout.roles), solver.gram.total.by_level)
+    if kind not in ("linear", "ridge"):
+        columns = table.layout.columns
+        ordered = {
+            v: block[0]
+            for v, block in enumerate(table.layout.blocks)
+            if len(block) == 1 and (columns[block[0]].is_number or columns[block[0]].token == "time")
+        }
+        own = np.ix_(list(ordered), list(ordered))
+        x = table.small_sample.x[list(ordered.values()), :_CURVE_ROWS]
+        found[own] = np.maximum(found[own], through_curves(x)) if ordered else 0
+    return found
+
+
 def _fit_donors(
     table: SurveyedTable,
     design: Design,
     exact: set[int],
     predict: Callable[[Rows], np.ndarray],
     options: Options,
-) -> tuple[DonorGhosts, DonorGhosts, Callable[[list[np.ndarray]], DonorGhosts]]:
-    """Those that the result describes, those of the conditional method, and how to fit others."""
+) -> tuple[DonorGhosts, DonorGhosts, DonorFitter]:
+    """Those that the result describes, those of the conditional method, and what fits others."""
     for_test, for_ghost = "conditional" in options.method, "ghost" in options.method
     # Only the test's donors may depend on the target, or naming one would move the relevances.
     fitter = DonorFitter.of(table, design, predict, options.seed, with_target=not for_ghost)
@@ -137,7 +172,7 @@ def _fit_donors(
     if apart:
         with_target = DonorFitter.of(table, design, predict, options.seed, with_target=True)
         for_draws = with_target.fit(table.layout.blocks, exact, for_test)
-    return ghosts, for_draws, partial(fitter.fit, exact=set())
+    return ghosts, for_draws, fitter
 
 
 def _determined(linear: Ghosts) -> set[int]:

@@ -45,6 +45,7 @@ class GhostReplacement(Replacement):
         self._fixed = [mixture for mixture in self._mixtures if self._has_fixed_states(mixture)]
         self._states = self._later_states(examples) if self._fixed else None
         self.n_states = sum(mixture.turns - 1 for mixture in self._fixed)
+        self.turns = max([1, *(mixture.turns for mixture in self._mixtures if mixture not in self._fixed)])
 
     def _has_fixed_states(self, mixture: _Mixture) -> bool:
         """Whether, after its first turn, it gives all rows the same values."""
@@ -74,7 +75,7 @@ class GhostReplacement(Replacement):
         weights = {mixture: bucket_weights(predicted[mixture.target.span]) for mixture in self._mixtures}
         turns = dict.fromkeys(self._fixed, 1)
         turns = {mixture: turns.get(mixture, mixture.turns) for mixture in self._mixtures}
-        for turn in range(max([1, *turns.values()])):
+        for turn in range(self.turns):
             shares = {}
             for mixture, weight in weights.items():
                 if turn < turns[mixture]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,6 +14,7 @@ from ghostspark.replacement.factors import Factor, factor_columns
 from ghostspark.replacement.ghosts import LevelOffsets, LinearGhosts, Target, find_targets
 from ghostspark.stats.moments import Moments
 from ghostspark.stats.regression import Fit, Regressions
+from ghostspark.table.rows import Rows
 from ghostspark.table.surveyed import SurveyedTable
 
 # A ghost with more degrees of freedom than this share of its rows follows its own variable's noise.
@@ -48,26 +50,25 @@ class LinearSolver:
         return self.linear.rank >= self.moments.rows - 1
 
     def for_variables(self) -> tuple[LinearGhosts, list[str]]:
-        return self._fit(self.table.layout.blocks, self.design, self.gram)
+        return self._fit(self.table.layout.blocks, self.design)
 
-    def for_sets(self, blocks: list[np.ndarray]) -> LinearGhosts:
-        """For sets that were found after the pass, whose joint levels only the sample can tell."""
+    def for_sets(self, blocks: list[np.ndarray], sample: Callable[[], Rows] | None = None) -> LinearGhosts:
+        """For sets that were found after the pass, whose joint levels only a sample can tell."""
         joint = [columns for block in blocks if len(columns := factor_columns(block, self.table.layout)) > 1]
         if all(columns in self.design.states for columns in joint):
-            return self._fit(blocks, self.design, self.gram)[0]
-        sample = self.table.sample.rows
-        design = replace(
-            self.design, joint=[Factor.sampled(columns, self.table.layout, sample) for columns in joint]
-        )
-        return self._fit(blocks, design, design.gram_in_parts(sample))[0]
+            return self._fit(blocks, self.design)[0]
+        rows = sample() if sample else self.table.sample.rows
+        design = replace(self.design, joint=[Factor.sampled(own, self.table.layout, rows) for own in joint])
+        return self._fit(blocks, design, rows)[0]
 
-    def _observed(self, columns: tuple[int, ...], design: Design, gram: Gram) -> TermSums | None:
-        """Of the rows that have all of `columns`."""
-        if columns and columns not in gram.with_gaps:
-            sample = self.table.sample.rows
-            return design.gram_in_parts(sample.take(~np.isnan(sample.x[list(columns)]).any(axis=0))).total
-        missing = gram.with_gaps.get(columns)
-        return gram.total.without(missing) if gram.total and missing else gram.total
+    def _observed(self, columns: tuple[int, ...], design: Design, sample: Rows | None) -> TermSums | None:
+        """Over the rows that have all of `columns`: those of `sample`, or else the whole table's."""
+        gram = self.gram
+        if sample is None and (not columns or columns in gram.with_gaps):
+            missing = gram.with_gaps.get(columns)
+            return gram.total.without(missing) if gram.total and missing else gram.total
+        sample = self.table.sample.rows if sample is None else sample
+        return design.gram_in_parts(sample.take(~np.isnan(sample.x[list(columns)]).any(axis=0))).total
 
     def _size(self, moments: Moments) -> float:
         return moments.weight * self.table.survey.size(self.table.layout.roles) / self.table.survey.weight
@@ -85,12 +86,14 @@ class LinearSolver:
                 return Regressions(moments, design.n_predictors, penalty, size)
         return Regressions(moments, design.n_predictors, np.ones(design.n_predictors), size)
 
-    def _fit(self, blocks: list[np.ndarray], design: Design, gram: Gram) -> tuple[LinearGhosts, list[str]]:
-        """The ghosts, and the columns whose ghosts overfit."""
+    def _fit(
+        self, blocks: list[np.ndarray], design: Design, sample: Rows | None = None
+    ) -> tuple[LinearGhosts, list[str]]:
+        """The ghosts, and the columns whose ghosts overfit. Joint levels are fitted on `sample`, if given."""
         targets = find_targets(blocks, design, self.table.layout)
         by_rows = defaultdict(list)
         for place, target in enumerate(targets):
-            by_rows[target.needs].append(place)
+            by_rows[target.needs, sample is not None and len(target.columns) > 1].append(place)
         n_terms, centre = (
             sum(len(target.terms) for target in targets),
             self.moments.mean[: design.n_predictors],
@@ -98,8 +101,8 @@ class LinearSolver:
         coefficients = np.zeros((n_terms, design.n_predictors))
         intercept, unexplained = np.zeros((2, n_terms))
         overfitted, offsets = [], {}
-        for needs, places in by_rows.items():
-            if (sums := self._observed(needs, design, gram)) is None:
+        for (needs, is_sampled), places in by_rows.items():
+            if (sums := self._observed(needs, design, sample if is_sampled else None)) is None:
                 continue
             moments, members = sums.moments, [targets[place] for place in places]
             for place, target, (fit, by_level) in zip(

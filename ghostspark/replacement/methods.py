@@ -23,6 +23,7 @@ from ghostspark.replacement.nesting import with_lookups
 from ghostspark.replacement.omission import refit_without_each
 from ghostspark.replacement.permutation import Permutation
 from ghostspark.replacement.pools import collect_pools, with_values
+from ghostspark.replacement.sets import SetFitter
 from ghostspark.replacement.training import Training, open_training
 from ghostspark.table.layout import Layout
 from ghostspark.table.rows import Rows
@@ -47,6 +48,7 @@ class Diagnostics:
 class Replacements:
     methods: dict[str, Method]
     diagnostics: Diagnostics
+    sets: SetFitter | None
     warnings: tuple[str, ...]
 
 
@@ -56,16 +58,11 @@ def fit_replacements(
     """`predict` is the model's fastest way to predict rows on the driver."""
     layout = table.layout
     _check_summary_size(layout, len(options.method))
-    with_ghosts = layout.for_method("ghost")
+    with_ghosts = (ghosts_table := table.for_method("ghost")).layout
     training, least_squares, n_train = _read_training(model, layout.for_method("omission"), options)
-    fitted = fit_ghosts(table.for_method("ghost"), predict, options) if options.needs_ghosts else None
+    fitted = fit_ghosts(ghosts_table, predict, options) if options.needs_ghosts else None
     is_mended = False
     warnings = [text for step in (least_squares, fitted) if step for text in step.warnings]
-
-    def by_ghosts(blocks: list[np.ndarray], ghosts: Ghosts | DonorGhosts) -> Replacement:
-        if isinstance(ghosts, DonorGhosts):
-            return with_values(DonorMean(layout, blocks, ghosts), ghosts.pools)
-        return GhostReplacement(with_ghosts, blocks, ghosts, predict, table.examples)
 
     def by_draws(ghosts: Ghosts | DonorGhosts) -> Replacement:
         if isinstance(ghosts, DonorGhosts):
@@ -75,9 +72,8 @@ def fit_replacements(
     methods: dict[str, Method] = {}
     for name in options.method:
         if name == "ghost" and fitted:
-            methods[name] = with_lookups(
-                by_ghosts(with_ghosts.blocks, fitted.ghosts), fitted.nestings, draws=False
-            )
+            own = by_ghosts(ghosts_table, with_ghosts.blocks, fitted.ghosts, predict)
+            methods[name] = with_lookups(own, fitted.nestings, draws=False)
         elif name == "conditional" and fitted:
             methods[name] = with_lookups(by_draws(fitted.for_draws), fitted.nestings, draws=True)
         elif name == "permutation":
@@ -92,9 +88,8 @@ def fit_replacements(
         else:
             raise NotImplementedError(name)
     if fitted and fitted.of_near_copies:
-        methods[JOINT] = by_ghosts(
-            with_ghosts.blocks_of(fitted.diagnostics.near_copies), fitted.of_near_copies
-        )
+        blocks = with_ghosts.blocks_of(fitted.diagnostics.near_copies)
+        methods[JOINT] = by_ghosts(ghosts_table, blocks, fitted.of_near_copies, predict)
 
     diagnostics = Diagnostics(
         fitted.diagnostics if fitted else None,
@@ -102,7 +97,19 @@ def fit_replacements(
         n_train,
         is_mended,
     )
-    return Replacements(methods, diagnostics, tuple(warnings))
+    return Replacements(methods, diagnostics, fitted.sets if fitted else None, tuple(warnings))
+
+
+def by_ghosts(
+    table: SurveyedTable,
+    blocks: list[np.ndarray],
+    ghosts: Ghosts | DonorGhosts,
+    predict: Callable[[Rows], np.ndarray],
+) -> Replacement:
+    """The ghost method, for variables with these inputs."""
+    if isinstance(ghosts, DonorGhosts):
+        return with_values(DonorMean(table.layout, blocks, ghosts), ghosts.pools)
+    return GhostReplacement(table.layout, blocks, ghosts, predict, table.examples)
 
 
 def _read_training(

@@ -60,34 +60,55 @@ class Refits:
     warnings: list[str]
 
 
+@dataclass(frozen=True)
+class Refitter:
+    model: Model
+    table: SurveyedTable
+    unfitted: Unfitted
+    training: tuple[pd.DataFrame, np.ndarray, np.ndarray | None]
+    """Its inputs, target and weights."""
+    seed: int
+
+    @classmethod
+    def of(cls, model: Model, table: SurveyedTable, training: Training, seed: int) -> Refitter:
+        collected = _collect(training, table.layout, model)
+        return cls(model, table, model.unfitted(), collected, seed)
+
+    def without(self, blocks: list[np.ndarray]) -> list[tuple[_Omitting, Model]]:
+        """A refit without each of these sets of inputs. They run in parallel on the table's engine."""
+        model, roles, x = self.model, self.table.layout.roles, self.training[0]
+        can_drop = self.unfitted.can_drop_columns
+        omissions = [
+            _Omitting(x.iloc[:, b].bfill().iloc[:1], can_drop and len(b) < x.shape[1]) for b in blocks
+        ]
+        fit = partial(_refit, self.unfitted, *self.training, omissions, self.seed)
+        refits, response = [], "auto" if model.response == "prediction" else model.response
+        for omit, fitted in zip(
+            omissions, self.table.source.each("Refitting the model", fit, len(omissions))
+        ):
+            first_rows = omit(x.iloc[:EXAMPLE_ROWS])
+            refit = adapt(fitted).bound(list(first_rows.columns), roles.fields, response)
+            refit = refit.knowing(
+                {str(name): list(own.cat.categories) for name, own in x.select_dtypes("category").items()}
+            )
+            if model.classes is not None and refit.classes not in (None, model.classes):
+                raise GhostsparkError(
+                    "The training table does not hold the model's classes. Pass the one it saw."
+                )
+            refits.append((omit, refit.tried_on(first_rows, roles.targets, target_is_text=False)))
+        return refits
+
+
 def refit_without_each(
     model: Model, table: SurveyedTable, training: Training, predict: Callable[[Rows], np.ndarray], seed: int
 ) -> Refits:
-    """The refits run in parallel on the table's engine. One more has all the variables."""
-    layout = table.layout
-    x, y, weights = _collect(training, layout, model)
-    unfitted = model.unfitted()
-    omissions = [
-        _Omitting(x.iloc[:, block].bfill().iloc[:1], unfitted.can_drop_columns and len(block) < x.shape[1])
-        for block in [*layout.blocks, np.empty(0, int)]
-    ]
-    fit = partial(_refit, unfitted, x, y, weights, omissions, seed)
-    refits, response = [], "auto" if model.response == "prediction" else model.response
-    for omit, fitted in zip(omissions, table.source.each("Refitting the model", fit, len(omissions))):
-        first_rows = omit(x.iloc[:EXAMPLE_ROWS])
-        refit = adapt(fitted).bound(list(first_rows.columns), layout.roles.fields, response)
-        refit = refit.knowing(
-            {str(name): list(own.cat.categories) for name, own in x.select_dtypes("category").items()}
-        )
-        if model.classes is not None and refit.classes not in (None, model.classes):
-            raise GhostsparkError(
-                "The training table does not hold the model's classes. Pass the one it saw."
-            )
-        refits.append((omit, refit.tried_on(first_rows, layout.roles.targets, target_is_text=False)))
+    """One more refit has all the variables."""
+    layout, refitter = table.layout, Refitter.of(model, table, training, seed)
+    refits = refitter.without([*layout.blocks, np.empty(0, int)])
     full, rows = refits.pop()[1], table.random_rows
     wanted, found = predict(rows), full.predict(layout.frame(rows.x, rows.extra).copy())
     if same(found, wanted, tolerance(wanted)):
-        return Refits(Omission(layout, refits, None), unfitted.is_mended, [])
+        return Refits(Omission(layout, refits, None), refitter.unfitted.is_mended, [])
     warning = (
         "A refit with all the variables does not reproduce the model: their predictions differ by "
         f"{np.sqrt(np.mean((found - wanted) ** 2)):.3g} (root mean square). So omission compares with "

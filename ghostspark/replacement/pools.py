@@ -89,7 +89,6 @@ class _WithValues(Amendment):
             carried = {}
             for j, pool in self._pools.items():
                 x, z, own = rows.x[j], perturbation.z[j], rows.extra[self.layout.columns[j].name]
-                if (changed := differs(x, z)).any():
-                    place = np.where(changed, len(own) + np.cumsum(changed) - 1, np.arange(len(own)))
-                    carried[j] = pd.concat([own, pool[z[changed]]]).take(place)
+                if differs(x, z).any():
+                    carried[j] = pool.swapped(own, x, z)
             yield replace(perturbation, carried=carried)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from os.path import commonprefix
 
 import numpy as np
 
 from ghostspark.errors import quoted
 from ghostspark.replacement.design import Design
+from ghostspark.stats.association import between_blocks, beyond_chance
+from ghostspark.stats.levels import LevelSums
 from ghostspark.stats.moments import Moments
 from ghostspark.stats.regression import Regressions, components
 from ghostspark.table.layout import Layout
@@ -94,6 +97,30 @@ class Dependence:
             and np.isclose(moments.mean.sum(), 1)
             and np.allclose(moments.comoment / moments.weight, chances)
         )
+
+    def closeness(self, size: float, by_level: Mapping[int, LevelSums]) -> np.ndarray:
+        """How well each two variables stand in for each other, in `size` observations.
+
+        A tie that shows only with the rest held fixed, as between two parts of a total, counts half.
+        """
+        n, count = len(self._owner), len(self._names)
+        plain = between_blocks(self._correlation[:n, :n], self._variable, count, size)
+        for category, sums in by_level.items():
+            within, v = sums.within(self._moments), self._variable[self._owner == category][0]
+            total, left = (np.diag(own.comoment)[:n][self._varies] for own in (self._moments, within))
+            variable = self._variable[self._varies]
+            explained = np.bincount(variable, 1 - left / total, count) / np.bincount(
+                variable, None, count
+            ).clip(1)
+            plain[v] = plain[:, v] = np.maximum(
+                plain[v], beyond_chance(explained, 1 - within.rows / self._moments.rows)
+            )
+        held = plain.copy()
+        if self._partial is not None:
+            np.maximum(held, between_blocks(self._partial[:n, :n], self._variable, count, size - n), out=held)
+        for terms in self._collinear:
+            held[np.ix_(*[np.unique(self._variable[terms])] * 2)] = 1
+        return ((plain + held) / 2)[: self._measured, : self._measured]
 
     def near_copies(self, r_squared: np.ndarray) -> list[np.ndarray]:
         """Sets of variables, each of which the others in its set all but determine."""

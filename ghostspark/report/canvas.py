@@ -121,6 +121,13 @@ def _font_families(characters: frozenset[str]) -> list[str]:
     return list(dict.fromkeys(families))
 
 
+def fix_ticks(figure: Figure) -> None:
+    """Ticks are made on first use, and must be made while our style is in force."""
+    for axes in figure.axes:
+        axes.xaxis.get_major_ticks()
+        axes.yaxis.get_major_ticks()
+
+
 def name_rows(axes: Axes, names: Sequence[object] | pd.Index, most: int = NAMED_ROWS + 10) -> None:
     """Names down the left side, the first on top; evenly chosen ones when there are over `most`."""
     shown = _spaced(len(names), most)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 
 from ghostspark.errors import GhostsparkError, quoted, suggestion
-from ghostspark.report import facts, ranking, structure
-from ghostspark.report.canvas import canvas, house_style
+from ghostspark.report import facts, ranking, sets, structure
+from ghostspark.report.canvas import canvas, fix_ticks, house_style
 from ghostspark.result import Result
 
 
@@ -21,6 +21,9 @@ class Kind(NamedTuple):
 
 KINDS = {
     "relevance": Kind(ranking.relevance),
+    "hierarchy": Kind(
+        sets.hierarchy, sets.has_sets, "two variables or more, by the ghost or the conditional method"
+    ),
     "f": Kind(
         ranking.against_f,
         ranking.f_values,
@@ -59,10 +62,7 @@ def plot(result: Result, kind: str | None = None) -> Figure:
         )
     with house_style([*result.table.index, *result.segments]):
         figure = _overview(result) if kind is None else KINDS[kind].draw(result)
-        # Ticks are made on first use, and must be made while our style is in force.
-        for axes in figure.axes:
-            axes.xaxis.get_major_ticks()
-            axes.yaxis.get_major_ticks()
+        fix_ticks(figure)
     return figure
 
 

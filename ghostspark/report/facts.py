@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ghostspark.result import Result
+from ghostspark.stats import spectrum
 
 
 def relevances(result: Result) -> pd.Series:
@@ -55,6 +56,15 @@ def leading_matrix(result: Result, limit: int) -> pd.DataFrame:
 def eigenvalue_shares(result: Result) -> np.ndarray:
     values = result.eigenvalues.to_numpy()
     return values / values.sum()
+
+
+def eigenvalue_steps(result: Result) -> list[int]:
+    """The journal's rule, but for the steps among eigenvalues that together hold next to nothing."""
+    if not has_effects(result):
+        return []
+    shares = eigenvalue_shares(result)
+    found = spectrum.steps(shares)
+    return found[:1] + [step for step, before in zip(found[1:], found) if shares[before:].sum() >= 0.01]
 
 
 def alpha(result: Result) -> str:

@@ -1,4 +1,4 @@
-"""The HTML report and the notebook's view of a result."""
+"""The HTML report and the notebook's view of a result, a selection or a comparison."""
 
 from __future__ import annotations
 
@@ -10,14 +10,18 @@ from functools import cache
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
+from matplotlib.figure import Figure
 
 from ghostspark.errors import counted
 from ghostspark.report import facts, tables
 from ghostspark.report.canvas import house_style
 from ghostspark.report.catalogue import available, plot
-from ghostspark.report.sentences import summary_html
+from ghostspark.report.selection import plot_selection, sentences, steps_table
+from ghostspark.report.sentences import as_html, eigenvalue_steps, leading_sets, summary_html
 from ghostspark.report.text import number, percent, readable
 from ghostspark.result import Result
+from ghostspark.results.comparison import Comparison
+from ghostspark.selection import Selection
 
 _NOTEBOOK_ROWS = 20
 _WARNINGS = 100
@@ -42,7 +46,10 @@ def render_report(result: Result) -> str:
     return template.render(
         **_common(result, _WARNINGS),
         variables=tables.variables(result),
-        figures={kind: _svg(result, kind) for kind in available(result)},
+        figures={kind: _svg(plot(result, kind), kind) for kind in available(result)},
+        title="Variable relevance",
+        sets_lead=bool(leading_sets(result)),
+        steps=eigenvalue_steps(result),
         methods=tables.methods(result),
         segments=tables.segments(result),
         outputs=tables.outputs(result),
@@ -67,6 +74,49 @@ def render_notebook(result: Result) -> str:
     return template.render(**_common(result, 10), variables=tables.variables(result, _NOTEBOOK_ROWS))
 
 
+def render_selection(selection: Selection, is_page: bool) -> str:
+    """selection.html, or the fragment for a notebook."""
+    headline = [
+        counted(selection.n_rows, "row"),
+        f"Mean {readable(selection.settings.get('loss', ''))} loss {number(selection.loss)}",
+    ]
+    common = {
+        "headline": headline,
+        "sentences": as_html(sentences(selection)),
+        "path": steps_table(selection.path, tables.MAX_ROWS if is_page else _NOTEBOOK_ROWS),
+        **_warnings(selection.warnings, _WARNINGS),
+    }
+    if not is_page:
+        return _templates().get_template("notebook_selection.html").render(common)
+    return (
+        _templates()
+        .get_template("selection.html")
+        .render(
+            common,
+            title="Variable selection",
+            subject=_subject(selection),
+            created=_created(selection),
+            figure=_svg(plot_selection(selection), "selection"),
+            needed=steps_table(selection.needed, tables.MAX_ROWS),
+            settings=tables.described(selection.settings),
+            provenance=tables.described(_provenance(selection)),
+        )
+    )
+
+
+def render_comparison(comparison: Comparison) -> str:
+    return (
+        _templates()
+        .get_template("notebook_comparison.html")
+        .render(
+            headline=[f"Change in relevance by the {comparison.method} method"],
+            sentences=[readable(text, 2000) for text in comparison.summary()],
+            changes=tables.changes(comparison.table, _NOTEBOOK_ROWS),
+            **_warnings(comparison.notes, _WARNINGS),
+        )
+    )
+
+
 @cache
 def _templates() -> Environment:
     return Environment(
@@ -84,16 +134,23 @@ def _common(result: Result, most_warnings: int) -> dict[str, object]:
     headline.append(counted(result.n_rows, "row"))
     if result.mspe is not None:
         headline.append(f"{facts.error_name(result)} {number(result.mspe)}")
-    subject = [result.provenance.get("model"), ", ".join(result.settings.get("target", []))]
     return {
         "method": result.method,
-        "subject": " predicting ".join(readable(part, 80) for part in subject if part) if subject[0] else "",
+        "subject": _subject(result),
         "headline": headline,
         "sentences": summary_html(result),
-        "warnings": [readable(text, 2000) for text in warnings[:most_warnings]],
-        "warning_count": len(warnings),
+        **_warnings(warnings, most_warnings),
         "held_fixed": _held_fixed(result),
     }
+
+
+def _subject(result: Result | Selection) -> str:
+    subject = [result.provenance.get("model"), ", ".join(result.settings.get("target", []))]
+    return " predicting ".join(readable(part, 80) for part in subject if part) if subject[0] else ""
+
+
+def _warnings(warnings: list[str], most: int) -> dict[str, object]:
+    return {"warnings": [readable(text, 2000) for text in warnings[:most]], "warning_count": len(warnings)}
 
 
 def _held_fixed(result: Result) -> str:
@@ -102,17 +159,19 @@ def _held_fixed(result: Result) -> str:
     return "the fitted model" if refitted else _FIXED[result.method]
 
 
-def _provenance(result: Result) -> dict[str, object]:
-    known = {**result.provenance, "scorer": result.scorer, "why no shortcut": result.scorer_reason}
+def _provenance(result: Result | Selection) -> dict[str, object]:
+    known = dict(result.provenance)
+    if isinstance(result, Result):
+        known |= {"scorer": result.scorer, "why no shortcut": result.scorer_reason}
     known.pop("dataset", None)  # It is for MLflow, and lists every column.
     if isinstance(known.get("seconds"), int | float):
         known["seconds"] = number(known["seconds"])
-    if result.precision is not None:
+    if isinstance(result, Result) and result.precision is not None:
         known["precision reached"] = percent(result.precision, 1)
     return {key.replace("_", " ").capitalize(): value for key, value in known.items()}
 
 
-def _created(result: Result) -> str:
+def _created(result: Result | Selection) -> str:
     with suppress(KeyError, ValueError):
         moment = datetime.fromisoformat(str(result.provenance["created"]).replace("Z", "+00:00"))
         if moment.tzinfo:
@@ -121,9 +180,9 @@ def _created(result: Result) -> str:
     return ""
 
 
-def _svg(result: Result, kind: str) -> Markup:
+def _svg(figure: Figure, kind: str) -> Markup:
     """Labels stay text, so that the browser's fonts write any script and its search finds them."""
-    figure, file = plot(result, kind), io.StringIO()
+    file = io.StringIO()
     with house_style(settings={"svg.fonttype": "none", "svg.hashsalt": kind}):
         figure.savefig(
             file, format="svg", dpi=144, metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"])

@@ -12,14 +12,16 @@ from markupsafe import Markup, escape
 
 from ghostspark.errors import counted
 from ghostspark.report import facts
+from ghostspark.report.sets import standing_out
 from ghostspark.report.text import level, listed, number, percent, readable
 from ghostspark.result import Result
+from ghostspark.results.hierarchy import Node
 from ghostspark.table.layout import DROPPED
 
 # Names travel between two control characters, which `readable` never lets through.
 _OPEN, _CLOSE = "\x02", "\x03"
 _MOST = 0.9
-_REDUNDANT_SETS = 2
+_REDUNDANT_SETS, _NAMED = 2, 6
 
 _CHANGES = {
     "ghost": "Replacing {} by its ghost, the best guess from the other variables,",
@@ -38,39 +40,90 @@ _RESPONSES = {
 
 def summary(result: Result) -> list[str]:
     """What the result says, in a few plain sentences."""
-    plain = str.maketrans({_OPEN: "'", _CLOSE: "'", "\u00a0": " ", "−": "-", "…": "..."})
-    return [sentence.translate(plain) for sentence in _sentences(result)]
+    return as_text(_sentences(result))
 
 
 def summary_html(result: Result) -> list[Markup]:
+    return as_html(_sentences(result))
+
+
+def as_text(sentences: Iterable[str]) -> list[str]:
+    plain = str.maketrans({_OPEN: "'", _CLOSE: "'", "\u00a0": " ", "−": "-", "…": "..."})
+    return [sentence.translate(plain) for sentence in sentences]
+
+
+def as_html(sentences: Iterable[str]) -> list[Markup]:
     return [
-        escape(sentence).replace(_OPEN, Markup("<bdi>")).replace(_CLOSE, Markup("</bdi>"))
-        for sentence in _sentences(result)
+        escape(own).replace(_OPEN, Markup("<bdi>")).replace(_CLOSE, Markup("</bdi>")) for own in sentences
     ]
 
 
+def leading_sets(result: Result) -> list[Node]:
+    """The sets that the summary opens with. They are measured by ghosts, so other methods have none."""
+    return standing_out(result) if result.method in ("ghost", "conditional") else []
+
+
 def _sentences(result: Result) -> list[str]:
+    leading = leading_sets(result)
+    redundancy = _redundancy(result, leading)
+    found: list[str | None] = [*set_sentences(leading)]
     if not facts.has_effects(result):
         nothing = "Every relevance is 0: no variable, replaced on its own, changes the model's output."
-        found = [nothing, *_redundancy(result), _other_methods(result)]
+        found += [nothing, *redundancy, _other_methods(result)]
     else:
-        found = [
-            _leaders(result),
-            _poor_ghosts(result),
-            _size(result),
-            _concentration(result),
-            *_redundancy(result),
-        ]
+        leaders = ("One at a time, " if leading and len(result.table) > 1 else "") + _leaders(result)
+        found += [leaders, _poor_ghosts(result), _size(result), _concentration(result), *redundancy]
         found += [_test(result), _other_methods(result), _segments(result), _sampling(result)]
     return [sentence for sentence in (*found, _unranked(result)) if sentence]
+
+
+def set_sentences(leading: list[Node]) -> list[str]:
+    def shares(node: Node) -> tuple[str, str]:
+        own = node.of_variance * node.separate / node.relevance
+        return "about all" if node.of_variance > 0.995 else percent(node.of_variance), percent(
+            own, int(own < 0.1)
+        )
+
+    def names(node: Node) -> str:
+        return marked_names(node.variables if len(node.variables) <= _NAMED else node.by_relevance, _NAMED)
+
+    if not leading:
+        return []
+    first, *others = leading
+    together, separate = shares(first)
+    found = [
+        f"{names(first)} matter most as a set: together they carry {together} of the "
+        f"variance of the model's output, but only {separate} one at a time, since they stand in for each "
+        "other."
+    ]
+    found += [
+        "Likewise {} carry {} together, and {} one at a time.".format(names(node), *shares(node))
+        for node in others[:_REDUNDANT_SETS]
+    ]
+    if len(others) > _REDUNDANT_SETS:
+        found.append(f"The same holds for {counted(len(others) - _REDUNDANT_SETS, 'more set')}.")
+    return found
+
+
+def eigenvalue_steps(result: Result) -> str:
+    """How many eigenvectors to read."""
+    if not (steps := facts.eigenvalue_steps(result)):
+        return "No gap between log eigenvalues stands out, so none says how many eigenvectors to read."
+    first = counted(steps[0], "eigenvector").removeprefix("1 ")
+    share = percent(facts.eigenvalue_shares(result)[: steps[0]].sum())
+    later = f" Further steps follow {listed([f'{step:,}' for step in steps[1:]])}." if steps[1:] else ""
+    return (
+        f"Read the first {first}, with {share} of the "
+        f"total: the gap to the next log eigenvalue is an outlier among all such gaps.{later}"
+    )
 
 
 def _name(name: object) -> str:
     return f"{_OPEN}{readable(name, 60)}{_CLOSE}"
 
 
-def _names(names: Iterable[object]) -> str:
-    return listed([_name(name) for name in names])
+def marked_names(names: Iterable[object], limit: int = 5) -> str:
+    return listed([_name(name) for name in names], limit)
 
 
 def _leaders(result: Result) -> str:
@@ -95,9 +148,8 @@ def _poor_ghosts(result: Result) -> str | None:
     poor = [name for name in result.table.index if "poor ghost" in result.doubts.get(name, ())]
     if not poor or result.method != "ghost":
         return None
-    return (
-        f"Poor ghosts overstate {_names(poor)}, so the ranking may be wrong. Run it again with ghost='auto'."
-    )
+    names = marked_names(poor)
+    return f"Poor ghosts overstate {names}, so the ranking may be wrong. Run it again with ghost='auto'."
 
 
 def _unranked(result: Result) -> str | None:
@@ -107,7 +159,7 @@ def _unranked(result: Result) -> str | None:
     verb, them = ("is", "it") if len(names) == 1 else ("are", "them")
     elsewhere = [run.method for run in result.others.values() if set(names) & set(run.table.index)]
     see = f" See the {listed(elsewhere)} method." if elsewhere else ""
-    return f"{_names(names)} {verb} not ranked, though the model reads {them} and may need {them}.{see}"
+    return f"{marked_names(names)} {verb} not ranked, though the model reads {them} and may need {them}.{see}"
 
 
 def _size(result: Result) -> str:
@@ -133,10 +185,11 @@ def _concentration(result: Result) -> str | None:
     return f"The first {needed:,} of the {len(values):,} variables hold {share} of the total."
 
 
-def _redundancy(result: Result) -> list[str]:
-    sets = sorted(result.redundant, key=lambda found: -found["joint_relevance"])
+def _redundancy(result: Result, said: list[Node]) -> list[str]:
+    unsaid = (own for own in result.redundant if not any({*own["variables"]} <= {*n.variables} for n in said))
+    sets = sorted(unsaid, key=lambda found: -found["joint_relevance"])
     sentences = [
-        f"{_names(found['variables'])} stand in for each other: their relevance is "
+        f"{marked_names(found['variables'])} stand in for each other: their relevance is "
         f"{number(found['joint_relevance'])} together, against {number(found['separate_relevance'])} "
         "one at a time. Judge them as a set."
         for found in sets[:_REDUNDANT_SETS]
@@ -155,7 +208,7 @@ def _test(result: Result) -> str | None:
     if passed.empty:
         return f"{opening} no variable that improves the predictions beyond what the others give."
     verb = "improves" if len(passed) == 1 else "improve"
-    return f"{opening} that {_names(passed)} {verb} the predictions beyond what the others give."
+    return f"{opening} that {marked_names(passed)} {verb} the predictions beyond what the others give."
 
 
 def _other_methods(result: Result) -> str | None:

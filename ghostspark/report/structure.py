@@ -70,8 +70,12 @@ def draw_eigenvalues(axes: Axes, result: Result) -> None:
     axes.xaxis.set_major_locator(MaxNLocator(10, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     if len(values) <= NAMED_ROWS:
         axes.set(xlim=(0.4, len(values) + 0.6), ylim=(0, None))
+    if steps := facts.eigenvalue_steps(result):
+        at = np.array(steps) + 0.5
+        axes.vlines(at, 0, 1, ORANGE, "--", label="A step", transform=axes.get_xaxis_transform(), linewidth=1)
     if values[0] > 0 and (line := _LEAST_SHARE * values.sum()) < axes.get_ylim()[1]:
         axes.axhline(line, color=MUTED, linestyle=":", linewidth=1, label="1 % of the total")
+    if axes.get_legend_handles_labels()[0]:
         axes.legend(loc="best" if len(values) <= _DRAWN else "upper right")
 
 
@@ -79,6 +83,8 @@ def eigenvectors(result: Result) -> Canvas:
     shares = facts.eigenvalue_shares(result)
     count = int((shares > _LEAST_SHARE).sum())
     title = "Eigenvectors above 1 % of the total" if count else "The first eigenvectors; none is above 1 %"
+    if count < (first_step := min(facts.eigenvalue_steps(result), default=0)) <= _BAR_PANELS:
+        count, title = first_step, "Eigenvectors up to the first step"
     vectors = result.eigenvectors.iloc[:, : count or _BAR_PANELS]
     weight = (vectors**2).sum(axis=1)
     heaviest = vectors[weight.rank(ascending=False, method="first") <= NAMED_ROWS]

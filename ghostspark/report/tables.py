@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ghostspark.report import facts
-from ghostspark.report.text import NO_VALUE, level, listed, number, percent, readable
+from ghostspark.report.text import NO_VALUE, level, listed, number, percent, readable, signed_percent
 from ghostspark.result import Result
 
 MAX_ROWS = 500
@@ -43,7 +43,7 @@ class Table:
     total_rows: int
 
 
-def _text(heading: str, show: Callable[[Any], str] = readable) -> Column:
+def text_column(heading: str, show: Callable[[Any], str] = readable) -> Column:
     return Column(heading, show=show, is_text=True)
 
 
@@ -55,7 +55,7 @@ def _probability(value: float) -> str:
     return "<0.0001" if value < 1e-4 else NO_VALUE if pd.isna(value) else f"{value:#.2g}"
 
 
-def _table(columns: Sequence[tuple[Column, Collection[object]]], limit: int = MAX_ROWS) -> Table:
+def make_table(columns: Sequence[tuple[Column, Collection[object]]], limit: int = MAX_ROWS) -> Table:
     cells = [[_cell(column, value) for value in list(values)[:limit]] for column, values in columns]
     return Table([column for column, _ in columns], [list(row) for row in zip(*cells)], len(columns[0][1]))
 
@@ -65,6 +65,7 @@ def _cell(column: Column, value: Any) -> Cell:
 
 
 def _statistics(result: Result) -> dict[str, Column]:
+    by_loss = f", by the loss {readable(result.settings['loss'])}" if "loss" in result.settings else ""
     return {
         "relevance": Column("Relevance", "The mean squared change in the model's output."),
         "ci_low": Column("95 % interval"),
@@ -81,7 +82,9 @@ def _statistics(result: Result) -> dict[str, Column]:
             "Calibrated for least squares only. With other models it can flag variables that add nothing."
             + (f" Critical value: {number(result.critical_f)}." if result.critical_f else ""),
         ),
-        "loss_increase": Column("Loss increase", "How much worse the predictions of the target become."),
+        "loss_increase": Column(
+            "Loss increase", f"How much worse the predictions of the target become{by_loss}."
+        ),
         "p_value": Column("p", "A paired, one-sided test of the loss increase.", _probability),
         "q_value": Column("q", "The p-value adjusted for the false discovery rate.", _probability),
         "train_relevance": Column("Training relevance", "Relevance by omission in the training sample."),
@@ -92,11 +95,14 @@ def _statistics(result: Result) -> dict[str, Column]:
 def variables(result: Result, limit: int = MAX_ROWS) -> Table:
     frame = result.table
     shown = {key: column for key, column in _statistics(result).items() if facts.has_column(result, key)}
-    columns: Columns = [(_text("Variable"), frame.index), *((c, frame[key]) for key, c in shown.items())]
+    columns: Columns = [
+        (text_column("Variable"), frame.index),
+        *((c, frame[key]) for key, c in shown.items()),
+    ]
     if result.doubts:
-        doubt = _text("Doubt", str)._replace(meaning="Why a warning questions this row's numbers.")
+        doubt = text_column("Doubt", str)._replace(meaning="Why a warning questions this row's numbers.")
         columns.append((doubt, [", ".join(result.doubts.get(name, ())) for name in frame.index]))
-    table = _table(columns, limit)
+    table = make_table(columns, limit)
     places = {key: place for place, key in enumerate(shown, 1)}
     largest = facts.relevances(result).max() or 1.0
     for row, (_, values) in zip(table.rows, frame.iterrows()):
@@ -112,7 +118,7 @@ def methods(result: Result) -> Table | None:
     if not result.others:
         return None
     names, known = facts.variables(result), _statistics(result)
-    columns: Columns = [(_text("Variable"), names)]
+    columns: Columns = [(text_column("Variable"), names)]
     for method, values in facts.by_method(result).items():
         ranks = values.rank(ascending=False, method="min")
         columns += [(Column(str(method).capitalize()), values), (_count("Rank"), ranks)]
@@ -121,7 +127,7 @@ def methods(result: Result) -> Table | None:
             if facts.has_column(run, key):
                 heading = f"q, {run.method}" if key == "q_value" else known[key].heading
                 columns.append((known[key]._replace(heading=heading), run.table[key].reindex(names)))
-    return _table(columns)
+    return make_table(columns)
 
 
 def segments(result: Result) -> Table | None:
@@ -129,13 +135,13 @@ def segments(result: Result) -> Table | None:
         return None
     parts = list(result.segments.values())
     columns = [
-        (_text(readable(result.settings.get("by", "Segment")), level), list(result.segments)),
+        (text_column(readable(result.settings.get("by", "Segment")), level), list(result.segments)),
         (_count("Rows"), [part.n_rows for part in parts]),
         (Column("Total relevance"), [facts.relevances(part).sum() for part in parts]),
     ]
     if any(part.mspe is not None for part in parts):
         columns.append((Column(facts.error_name(result)), [part.mspe for part in parts]))
-    return _table([*columns, (_text("Most relevant", _leaders), parts)])
+    return make_table([*columns, (text_column("Most relevant", _leaders), parts)])
 
 
 def _leaders(part: Result) -> str:
@@ -144,13 +150,30 @@ def _leaders(part: Result) -> str:
     return ", ".join(f"{readable(name, 40)} ({percent(share)})" for name, share in shares.items()) or NO_VALUE
 
 
+def changes(frame: pd.DataFrame, limit: int) -> Table:
+    """From a comparison's table."""
+    ranks = [
+        f"{old} → {new}" if old != new else str(new) for old, new in zip(frame.rank_before, frame.rank_after)
+    ]
+    flagged = zip(frame["significant"], frame["rank_significant"])
+    beyond = [listed(["relevance"] * own + ["rank"] * rank) for own, rank in flagged]
+    columns: Columns = [
+        (text_column("Variable"), frame.index),
+        *((Column(name.capitalize()), frame[name]) for name in ("before", "after")),
+        (Column("Change", show=signed_percent), frame["change"]),
+        (text_column("Rank"), ranks),
+        (text_column("Beyond noise", str), beyond),
+    ]
+    return make_table(columns, limit)
+
+
 def outputs(result: Result) -> Table | None:
     if result.by_output is None or result.by_output.empty:
         return None
     frame = result.by_output.reindex(result.table.index)
     frame = frame.loc[:, frame.sum().rank(ascending=False, method="first") <= _MAX_COLUMNS]
     by_output = [(Column(readable(name, 30)), values) for name, values in frame.items()]
-    return _table([(_text("Variable"), frame.index), *by_output])
+    return make_table([(text_column("Variable"), frame.index), *by_output])
 
 
 def name_list(names: Iterable[object]) -> str:
@@ -160,11 +183,11 @@ def name_list(names: Iterable[object]) -> str:
 def redundant(result: Result) -> Table | None:
     sets = sorted(result.redundant, key=lambda found: -found["joint_relevance"])
     columns = [
-        (_text("Set", name_list), [found["variables"] for found in sets]),
+        (text_column("Set", name_list), [found["variables"] for found in sets]),
         (Column("Together"), [found["joint_relevance"] for found in sets]),
         (Column("One at a time, summed"), [found["separate_relevance"] for found in sets]),
     ]
-    return _table(columns, 100) if sets else None
+    return make_table(columns, 100) if sets else None
 
 
 def clusters(result: Result) -> Table | None:
@@ -175,11 +198,11 @@ def clusters(result: Result) -> Table | None:
     members = [values[values.index.isin(names)] for names in found if len(names) > 1]
     members.sort(key=lambda cluster: -cluster.sum())
     columns: Columns = [
-        (_text("Cluster", name_list), [cluster.index for cluster in members]),
+        (text_column("Cluster", name_list), [cluster.index for cluster in members]),
         (_count("Variables"), [len(cluster) for cluster in members]),
         (Column("Share", show=partial(percent, digits=1)), [m.sum() / values.sum() for m in members]),
     ]
-    return _table(columns, 50) if members else None
+    return make_table(columns, 50) if members else None
 
 
 def moved_rows(result: Result) -> Table | None:
@@ -188,9 +211,11 @@ def moved_rows(result: Result) -> Table | None:
     frame = result.top_rows
     leading = result.table.index[:_MOVED_VARIABLES]
     shown = pd.concat([frame[frame.index == name].iloc[:_MOVED_ROWS] for name in leading])
-    ids = [(_text(readable(name, 40), _identifier), values) for name, values in shown.iloc[:, :-1].items()]
-    table = _table(
-        [(_text("Variable"), shown.index), *ids[:_MAX_COLUMNS], (Column("Effect"), shown.iloc[:, -1])]
+    ids = [
+        (text_column(readable(name, 40), _identifier), values) for name, values in shown.iloc[:, :-1].items()
+    ]
+    table = make_table(
+        [(text_column("Variable"), shown.index), *ids[:_MAX_COLUMNS], (Column("Effect"), shown.iloc[:, -1])]
     )
     table.total_rows = len(frame)
     return table
@@ -204,14 +229,17 @@ def odd_rows(result: Result) -> Table | None:
     names = list(dict.fromkeys([*result.settings.get("ids", []), *frame.index, *frame.columns]))[
         :_MAX_COLUMNS
     ]
-    columns: Columns = [(_text("Odd value in"), frame.index)]
+    columns: Columns = [(text_column("Odd value in"), frame.index)]
     for name in names:
         is_number = frame[name].dtype.kind == "f"
         heading = readable(name, 40)
         columns.append(
-            (Column(heading, show=_as_stored) if is_number else _text(heading, _identifier), frame[name])
+            (
+                Column(heading, show=_as_stored) if is_number else text_column(heading, _identifier),
+                frame[name],
+            )
         )
-    return _table(columns)
+    return make_table(columns)
 
 
 def _as_stored(value: float) -> str:
@@ -233,8 +261,8 @@ def column_notes(result: Result) -> Table | None:
     by_name: dict[str, str] = {}
     for name, note in notes:
         by_name[name] = f"{by_name[name]}. {note}" if name in by_name else note
-    columns = [(_text("Name"), list(by_name)), (_text("Note", _long), list(by_name.values()))]
-    return _table(columns, 200) if notes else None
+    columns = [(text_column("Name"), list(by_name)), (text_column("Note", _long), list(by_name.values()))]
+    return make_table(columns, 200) if notes else None
 
 
 def _long(value: object) -> str:

@@ -84,6 +84,10 @@ def percent(share: Any, digits: int = 0) -> str:
     return f"{share * 100:.{digits}f}\u00a0%"
 
 
+def signed_percent(share: Any) -> str:
+    return NO_VALUE if pd.isna(share) else f"{100 * share:+,.2f}\u00a0%".replace("-", "−")
+
+
 def listed(items: Sequence[str], limit: int = 5) -> str:
     """`a, b and c`, or `a, b and 7 more`."""
     shown = [*items[: limit - 1], f"{len(items) - limit + 1:,} more"] if len(items) > limit else list(items)

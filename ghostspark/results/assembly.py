@@ -9,20 +9,21 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ghostspark.errors import GhostsparkError
+from ghostspark.errors import GhostsparkError, quoted
 from ghostspark.models.base import Model
 from ghostspark.options import RANDOM_METHODS, Options
 from ghostspark.replacement.methods import JOINT, Diagnostics
 from ghostspark.result import Result
 from ghostspark.results.checks.review import FEW_CLUSTERS, review
 from ghostspark.results.checks.tails import Tails
+from ghostspark.results.hierarchy import hierarchy_table
 from ghostspark.results.treatment import corrections, treatments
 from ghostspark.results.warnings import cluster_warnings, error_warnings, result_warnings
 from ghostspark.scoring.choice import Choice
 from ghostspark.scoring.measuring import Measurement
+from ghostspark.scoring.sets import MeasuredTree
 from ghostspark.stats import inference
 from ghostspark.stats.effects import EffectSums
-from ghostspark.stats.moments import Average
 from ghostspark.table.layout import Layout
 from ghostspark.table.survey import Survey
 
@@ -33,6 +34,7 @@ _JOINT_GAIN, _JOINT_SHARE = 2.0, 0.01
 @dataclass(frozen=True, kw_only=True)
 class ResultBuilder:
     measurement: Measurement
+    sets: MeasuredTree | None
     diagnostics: Diagnostics
     layout: Layout
     survey: Survey
@@ -46,7 +48,25 @@ class ResultBuilder:
     def build(self) -> Result:
         first, *rest = (self._for(method)._overall(method) for method in self.options.method)
         first.others = {other.method: other for other in rest}
+        if self.sets:
+            self._add_hierarchy(first, self.sets)
         return first
+
+    def _add_hierarchy(self, first: Result, sets: MeasuredTree) -> None:
+        """To the first result, and to the ghost method's."""
+        by_ghosts = {first.method: first, **first.others}.get("ghost")
+        names, counts = (
+            list(self.layout.for_method("ghost").variables),
+            self.survey.weights_are_counts(self.layout.roles),
+        )
+        first.hierarchy = hierarchy_table(sets, by_ghosts.table if by_ghosts else None, names, counts)
+        if by_ghosts:
+            by_ghosts.hierarchy = first.hierarchy.copy()
+        first.warnings += [
+            f"The hierarchy lacks the set {quoted(names[v] for v in branch.members)}, since the model fails "
+            "when they are replaced together. Pass them in `groups` to see why."
+            for branch in sets.refused
+        ]
 
     def _for(self, method: str) -> ResultBuilder:
         """Only some methods measure text and times, so the ghosts' variables may not be this one's."""
@@ -132,7 +152,7 @@ class ResultBuilder:
 
     def _add_uncertainty(self, result: Result, sums: EffectSums, is_overall: bool) -> None:
         table = result.table
-        error, freedom = _standard_error(sums.relevance, self._weights_are_counts(result.method))
+        error, freedom = sums.relevance.error_and_freedom(self._weights_are_counts(result.method))
         by_donors = self.options.uses_donors and result.method in ("ghost", "conditional")
         tails = self._tails(result.method).freedom if by_donors and is_overall else np.inf
         bounds = inference.interval(table["relevance"].to_numpy(), error, np.minimum(freedom, tails))
@@ -142,7 +162,7 @@ class ResultBuilder:
         if increase := sums.loss_increase:
             table["loss_increase"] = increase.mean
             if result.method == "conditional":
-                error, freedom = _standard_error(increase, False)
+                error, freedom = increase.error_and_freedom(False)
                 if ghosts := self.diagnostics.ghosts:
                     # Rows that share donors share their luck, so the test gains nothing from more rows.
                     error = error * np.sqrt(max(result.n_rows / self.survey.rows / ghosts.donor_share, 1))
@@ -217,11 +237,3 @@ class ResultBuilder:
 
     def _square(self, matrix: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(matrix, self._names, list(self._names))
-
-
-def _standard_error(average: Average, weights_are_counts: bool) -> tuple[np.ndarray, float]:
-    """With its degrees of freedom."""
-    if average.by_cluster is None:
-        return average.standard_error(weights_are_counts), np.inf
-    error, clusters = average.by_cluster.standard_error()
-    return error, clusters - 1

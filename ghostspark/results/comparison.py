@@ -33,7 +33,7 @@ class Rotation:
         return self.degrees > self.noise_degrees
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Comparison:
     """`table` has a row for each variable that both measure alike, the largest significant change first."""
 
@@ -60,6 +60,19 @@ class Comparison:
         if turn and turn.is_significant and np.sin(np.radians(turn.degrees)) > threshold:
             found.append(f"The leading eigenspace turned by {turn.degrees:.0f} degrees.")
         return found
+
+    def summary(self) -> list[str]:
+        return self.changes() or ["No change is beyond sampling noise."]
+
+    def __repr__(self) -> str:
+        table = self.table.to_string(max_rows=20, float_format="{:.4g}".format)
+        notes = (f"Note: {note}" for note in self.notes)
+        return "\n".join([f"Comparison(method={self.method!r})", table, *self.summary(), *notes])
+
+    def _repr_html_(self) -> str:
+        from ghostspark.report.page import render_comparison  # noqa: PLC0415 (matplotlib is slow)
+
+        return render_comparison(self)
 
 
 @dataclass(frozen=True)

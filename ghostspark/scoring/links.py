@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from ghostspark.models.outputs import log_odds
-from ghostspark.stats.effects import probabilities
+from ghostspark.stats.losses import probabilities
 
 Link = Callable[[np.ndarray], np.ndarray]
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from ghostspark.errors import GhostsparkError
 from ghostspark.models.base import Model
+from ghostspark.options import Options
 from ghostspark.replacement.base import Method
 from ghostspark.scoring.base import Scorer
 from ghostspark.scoring.passes import PassInTasks, ScoringPass
@@ -17,7 +19,7 @@ from ghostspark.scoring.sums import SumEffects, Sums
 from ghostspark.scoring.transform import PassByTransform, TransformScorer
 from ghostspark.scoring.watching import Watcher
 from ghostspark.stats import inference
-from ghostspark.stats.effects import Loss, probabilities
+from ghostspark.stats.losses import Loss, RowLoss
 from ghostspark.stats.merging import merge
 from ghostspark.table.surveyed import SurveyedTable
 
@@ -41,21 +43,26 @@ def plan_pass(
     return kind(table, scorer, methods, n_outputs)
 
 
-def sum_effects(
-    scoring: ScoringPass, model: Model, asked: Sequence[str], precision: float | None
-) -> Measurement:
-    """`precision` is to hold for the methods in `asked`."""
-    roles = scoring.table.layout.roles
-    loss = Loss(model.classes is not None, probabilities if model.response == "margin" else np.asarray)
+def loss_of(model: Model, asked: str | RowLoss | None) -> Loss:
+    """`asked` is as `check_options` leaves it."""
+    if asked and not model.has_loss:
+        raise GhostsparkError(
+            f"This model's {model.response} does not predict the target, so it has no loss. Leave `loss` out."
+        )
+    classes = None if model.classes is None else pd.Series(model.classes).to_numpy()
+    loss = Loss(asked or ("squared" if classes is None else "log"), classes, model.response == "margin")
+    if isinstance(asked, str) and asked.startswith("quantile:"):
+        loss = replace(loss, kind="quantile", quantile=float(asked.partition(":")[2]))
+    if classes is not None and loss.kind in ("poisson", "quantile"):
+        raise GhostsparkError(f"loss={asked!r} is for regression. For a classifier use 'log' or 'brier'.")
+    return loss
+
+
+def sum_effects(scoring: ScoringPass, loss: Loss | None, options: Options) -> Measurement:
+    roles, asked, precision = scoring.table.layout.roles, options.method, options.precision
     repeats = {name: method.repeats for name, method in scoring.methods.items()}
     watchers = dict.fromkeys(asked, Watcher.of(scoring.table.survey, len(roles.inputs), roles.ids))
-    summarise = SumEffects(
-        repeats,
-        loss if roles.targets and model.has_loss else None,
-        roles.ids,
-        watchers,
-        scoring.cluster_limit,
-    )
+    summarise = SumEffects(repeats, loss, roles.ids, watchers, scoring.cluster_limit, options.has_hierarchy)
     if precision is None:
         sums, reached = scoring.fold(summarise), None
     else:

@@ -30,11 +30,11 @@ class PredictScorer(Scorer):
     def __init__(self, model: Model, layout: Layout) -> None:
         self._call, self._layout, self.width = ModelCaller(model, layout), layout, len(layout.columns)
 
-    def on(self, rows: Rows) -> BatchScorer:
-        return _PredictBatch(self._call, self._layout, rows)
+    def on(self, rows: Rows) -> PredictBatch:
+        return PredictBatch(self._call, self._layout, rows)
 
 
-class _PredictBatch(BatchScorer):
+class PredictBatch(BatchScorer):
     def __init__(self, call: ModelCaller, layout: Layout, rows: Rows) -> None:
         self._memory, self._layout, self.rows = Memory(), layout, rows
         self._call = call.remembering(self._memory)
@@ -42,6 +42,11 @@ class _PredictBatch(BatchScorer):
     @cached_property
     def predicted(self) -> np.ndarray:
         return self._call(self.rows.x, self.rows.extra)
+
+    def predict_copies(self, copies: Rows, origin: np.ndarray) -> np.ndarray:
+        """Of the batch's rows `origin`, with some inputs changed. `predicted` must have been asked for."""
+        self._memory.origin = origin
+        return self._call(copies.x, copies.extra)
 
     def score(self, perturbation: Perturbation) -> np.ndarray:
         x, budget = self.rows.x, limits.batch_rows(len(self.rows.x))

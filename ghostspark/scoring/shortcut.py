@@ -6,6 +6,7 @@ together, and the predictor works out what each variable alone would have change
 
 from __future__ import annotations
 
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -24,6 +25,8 @@ from ghostspark.table.layout import Layout
 from ghostspark.table.rows import Rows
 
 _MOST_KEPT = 6
+# Threads that start together would each work out the same thing, in turns at the interpreter.
+_MAKING = threading.RLock()
 
 
 class Preprocessor(ABC):
@@ -49,16 +52,17 @@ class StateFeatures:
 
 
 class Recent(Generic[T]):
-    """What was last worked out for a few keys. Threads that race only work it out twice."""
+    """What was last worked out for a few keys."""
 
     def __init__(self) -> None:
         self._kept: dict[Hashable, T] = {}
 
     def get(self, key: Hashable, make: Callable[[], T]) -> T:
-        if (found := self._kept.get(key)) is None:
-            found = make()
-            self._kept = dict([*self._kept.items(), (key, found)][-_MOST_KEPT:])
-        return found
+        with _MAKING:
+            if (found := self._kept.get(key)) is None:
+                found = make()
+                self._kept = dict([*self._kept.items(), (key, found)][-_MOST_KEPT:])
+            return found
 
     def __getstate__(self) -> dict[str, object]:
         return {"_kept": {}}

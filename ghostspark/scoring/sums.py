@@ -10,9 +10,10 @@ import numpy as np
 from ghostspark.scoring.passes import BatchEffects
 from ghostspark.scoring.watching import Excerpt, Watched, Watcher
 from ghostspark.stats.clusters import ClusterSums
-from ghostspark.stats.effects import EffectSums, Loss, TopRows
+from ghostspark.stats.effects import EffectSums, TopRows
+from ghostspark.stats.losses import Loss
 from ghostspark.stats.merging import merge_all, merge_fields
-from ghostspark.stats.moments import Average
+from ghostspark.stats.moments import Average, Spread
 from ghostspark.table.rows import Rows
 
 Selection = slice | np.ndarray
@@ -26,6 +27,8 @@ class Sums:
     """By method and segment. Without `by`, every row is in segment 0."""
     top: dict[str, TopRows]
     watched: dict[str, Watched]
+    outputs: Spread | None
+    """Of the model's predictions, if that was asked for."""
 
     merge = merge_fields
 
@@ -48,15 +51,16 @@ class SumEffects:
     watchers: dict[str, Watcher]
     """For the methods whose results are checked."""
     cluster_limit: int
+    with_outputs: bool
 
     def __call__(self, batch: BatchEffects) -> Sums:
-        rows, sums = batch.rows, Sums({}, {}, {})
+        rows, sums = batch.rows, Sums({}, {}, {}, None)
         segments: dict[int, Selection] = {0: slice(None)}
         if rows.segment is not None:
             segments = {int(s): np.flatnonzero(rows.segment == s) for s in np.unique(rows.segment)}
         for method in self.repeats:
             self._add(sums, batch, method, segments)
-        return sums
+        return replace(sums, outputs=Spread.of(batch.predicted(), rows.weight)) if self.with_outputs else sums
 
     def _add(self, sums: Sums, batch: BatchEffects, method: str, segments: dict[int, Selection]) -> None:
         """A call for each method, so that its arrays are freed before the next one's are made."""
@@ -89,7 +93,7 @@ class SumEffects:
                 cross[segment] = _accumulate(cross.get(segment), a @ a.T, repeats)
             squares = _accumulate(squares, effects**2, repeats)
             if self.loss and rows.y is not None:
-                more = self.loss.increase(predicted, effects, np.nan_to_num(rows.y), scored.extremes)
+                more = self.loss.increase(predicted, effects, rows.y, scored.extremes)
                 increase = _accumulate(increase, more, repeats)
         assert squares is not None
         signed = effects[:, 0] if repeats == 1 and effects.shape[1] == 1 else None

@@ -118,8 +118,7 @@ class _Copying:
                 for perturbation in self.methods[name].in_turns(rows, repeat):
                     variables = list(perturbation.blocks)
                     for place, block, changed in changed_rows(rows, perturbation):
-                        part = replace(rows, extra=perturbation.extra(rows.extra, block)).take(changed)
-                        part.x[block] = perturbation.z[np.ix_(block, changed)]
+                        part = perturbation.applied(rows, block, changed)
                         copies[changed] += 1
                         share = (
                             perturbation.shares[variables[place]][changed]

@@ -71,9 +71,23 @@ class RowKeys:
         self._times = np.empty(0, np.int64)
 
     def __call__(self, hashes: np.ndarray) -> np.ndarray:
+        if not self._salt_all and self._are_new(hashes):
+            return scramble(hashes ^ self._seed)
         earlier = (self._count_earlier(hashes) + self._salt_all).astype(np.uint64)
         salt = np.where(earlier > 0, scramble(earlier ^ self._salt), np.uint64(0))
         return scramble(hashes ^ self._seed ^ salt)
+
+    def _are_new(self, hashes: np.ndarray) -> bool:
+        """If so, they are noted. In this usual case a plain sort is many times faster than counting."""
+        ascending = np.sort(hashes)
+        at = np.searchsorted(self._seen, ascending)
+        if (ascending[1:] == ascending[:-1]).any() or (
+            len(self._seen) and (self._seen.take(at, mode="clip") == ascending).any()
+        ):
+            return False
+        if len(self._seen) < _TRACKED_ROWS:
+            self._seen, self._times = np.insert(self._seen, at, ascending), np.insert(self._times, at, 1)
+        return True
 
     def _count_earlier(self, hashes: np.ndarray) -> np.ndarray:
         order = np.argsort(hashes, kind="stable")

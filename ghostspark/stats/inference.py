@@ -9,14 +9,18 @@ PRECISION_CONFIDENCE = 0.99
 LEADING_SHARE = 0.1
 
 
+def quantile(freedom: float | np.ndarray) -> np.ndarray:
+    """How many standard errors a 95 % interval reaches to either side."""
+    return np.where(
+        np.isinf(freedom), special.ndtri(0.975), special.stdtrit(np.clip(freedom, 1, 1e12), 0.975)
+    )
+
+
 def interval(
     mean: np.ndarray, error: np.ndarray, freedom: float | np.ndarray = np.inf
 ) -> tuple[np.ndarray, np.ndarray]:
     """A 95 % interval for a mean of squares. On the log scale it follows their skew and stays positive."""
-    quantile = np.where(
-        np.isinf(freedom), special.ndtri(0.975), special.stdtrit(np.clip(freedom, 1, 1e12), 0.975)
-    )
-    factor = np.exp(quantile * np.divide(error, mean, out=error * 0, where=mean > 0))
+    factor = np.exp(quantile(freedom) * np.divide(error, mean, out=error * 0, where=mean > 0))
     return mean / factor, mean * factor
 
 
@@ -43,8 +47,8 @@ def relative_error(mean: np.ndarray, error: np.ndarray) -> float:
     if not mean.max() > 0 or np.isnan(error).any():
         return np.inf
     leading = mean >= LEADING_SHARE * mean.max()
-    quantile = special.ndtri(1 - (1 - PRECISION_CONFIDENCE) / (2 * leading.sum()))
-    return float(quantile * (error[leading] / mean[leading]).max())
+    reach = special.ndtri(1 - (1 - PRECISION_CONFIDENCE) / (2 * leading.sum()))
+    return float(reach * (error[leading] / mean[leading]).max())
 
 
 def fraction_needed(error: float, fraction: float, wanted: float) -> float:

@@ -81,6 +81,10 @@ class Spread:
             total, mean, np.einsum("ji,ji->j", centred, centred if weights is None else centred * weights)
         )
 
+    @property
+    def total_variance(self) -> float:
+        return float(self.squares.sum() / self.weight)
+
     def merge(self, other: Spread) -> Spread:
         weight = self.weight + other.weight
         gap = other.mean - self.mean
@@ -109,6 +113,13 @@ class Average:
     @property
     def mean(self) -> np.ndarray:
         return self.by_weight.mean
+
+    def error_and_freedom(self, weights_are_counts: bool) -> tuple[np.ndarray, float]:
+        """The standard error, by cluster if there are any, and its degrees of freedom."""
+        if self.by_cluster is None:
+            return self.standard_error(weights_are_counts), np.inf
+        error, clusters = self.by_cluster.standard_error()
+        return error, clusters - 1
 
     def standard_error(self, weights_are_counts: bool) -> np.ndarray:
         """A count stands for that many rows; any other weight is a sampling weight. NaN for one row."""

@@ -6,6 +6,7 @@ Indices: d predictor, r direction in which the predictors vary, e excluded predi
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -67,24 +68,29 @@ class Regressions:
 
     def fit(self, problems: list[tuple[np.ndarray, np.ndarray]]) -> list[Fit]:
         """For each (targets, excluded): regress those columns on the predictors that are not excluded."""
-        splits = [self._split(excluded) for _, excluded in problems]
-        solved = [self._solve(targets, free) for (targets, _), (free, _) in zip(problems, splits)]
+        fits: list[Fit] = []
+        # The members of a group exclude the same predictors, and so share the costly part.
+        runs = [list(run) for _, run in groupby(problems, key=lambda problem: problem[1].tobytes())]
+        splits = [self._split(run[0][1]) for run in runs]
+        solved = [self._solve([targets for targets, _ in run], free) for run, (free, _) in zip(runs, splits)]
         if not solved:
-            return []
+            return fits
         # One large product; one for each problem would read the basis from memory every time.
         stacked = np.vstack([theta for theta, _, _ in solved]) @ self._basis.T
-        parts = np.split(stacked, np.cumsum([len(targets) for targets, _ in problems])[:-1])
-        fits = []
-        for (targets, excluded), (_, tied), slopes, (_, left, freedom) in zip(
-            problems, splits, parts, solved
-        ):
+        parts = np.split(stacked, np.cumsum([len(theta) for theta, _, _ in solved])[:-1])
+        for run, (_, tied), slopes, (_, left, freedom) in zip(runs, splits, parts, solved):
+            targets, excluded = np.concatenate([targets for targets, _ in run]), run[0][1]
             if tied.shape[1]:
                 # A collinear set can carry an excluded column's weight on its other members.
                 null = tied.T @ self._null[excluded]
                 slopes = slopes - slopes[:, excluded] @ tied @ np.linalg.pinv(null).T @ self._null.T
             slopes[:, excluded] = 0
             slopes *= self._spread[targets, None] * self._inverse_spread[: slopes.shape[1]]
-            fits.append(Fit(slopes, np.where(left > 10 * self._noise, left, 0.0), freedom))
+            left, ends = (
+                np.where(left > 10 * self._noise, left, 0.0),
+                np.cumsum([len(t) for t, _ in run])[:-1],
+            )
+            fits += map(Fit, np.split(slopes, ends), np.split(left, ends), freedom.tolist())
         return fits
 
     def _split(self, excluded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -97,11 +103,17 @@ class Regressions:
         tied = involvement > self._noise * max((rows**2).sum(axis=1).max(), 1.0)
         return directions[:, ~tied].T @ rows, directions[:, tied]
 
-    def _solve(self, targets: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    def _solve(
+        self, problems: list[np.ndarray], free: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For the targets of all the `problems`, each of which gets its own strength and freedom."""
+        targets, sizes = np.concatenate(problems), [len(own) for own in problems]
+        problem = np.repeat(np.arange(len(problems)), sizes)
         cross, fit_share = self._cross[targets], 1 - self._penalty
         total = (self._spread[targets] > 0).astype(float)
-        best: tuple[float, np.ndarray, np.ndarray, float] | None = None
-        for strength in _STRENGTHS[::-1] if self._penalised else [0.0]:
+        best = np.zeros_like(cross), total.copy(), np.zeros(len(problems))
+        least = np.full(len(problems), np.inf)
+        for tried, strength in enumerate(_STRENGTHS[::-1] if self._penalised else [0.0]):
             shrink = 1 / (fit_share + strength * self._penalty)
             shrunk = free * shrink
             correction = np.linalg.solve(shrunk @ free.T, shrunk) if len(free) else shrunk
@@ -109,13 +121,17 @@ class Regressions:
             left = total - np.einsum("tr,tr->t", theta, 2 * cross - theta * fit_share)
             freedom = float(fit_share @ shrink - np.einsum("er,er->", correction, shrunk * fit_share))
             # Near interpolation the criterion is 0 / 0, and the ghost a copy of its variable.
-            if best is not None and freedom > self._size / 2:
+            if tried and freedom > self._size / 2:
                 break
-            score = left.sum() / max(self._size - 1 - freedom, 1e-9) ** 2
-            if best is None or score < best[0]:
-                best = (score, theta, left, freedom)
-        assert best is not None
-        return best[1:]
+            score = np.bincount(problem, left, len(problems)) / max(self._size - 1 - freedom, 1e-9) ** 2
+            own = (better := (score < least) | (not tried))[problem]
+            best[0][own], best[1][own], best[2][better], least[better] = (
+                theta[own],
+                left[own],
+                freedom,
+                score[better],
+            )
+        return best
 
     def partial_correlations(self) -> np.ndarray:
         """Of each two predictors given the rest; NaN for one that the rest determine."""

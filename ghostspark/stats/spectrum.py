@@ -14,6 +14,16 @@ def eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return values, vectors * np.sign(vectors[largest, np.arange(len(values))])
 
 
+def steps(eigenvalues: np.ndarray) -> list[int]:
+    """How many eigenvalues come before each gap in their logs that a box plot has as an upper outlier."""
+    # Those at the level of rounding have gaps of any size.
+    gaps = -np.diff(np.log(eigenvalues[eigenvalues > 1e-12 * eigenvalues[0]]))
+    if not len(gaps):
+        return []
+    low, high = np.percentile(gaps, [25, 75])
+    return (np.flatnonzero(gaps > high + 1.5 * (high - low) + 1e-9) + 1).tolist()
+
+
 def correlation(matrix: np.ndarray) -> np.ndarray:
     """`matrix` scaled to a unit diagonal, with zeros for a variable that has no effect."""
     scale = np.sqrt(np.diag(matrix))

@@ -16,6 +16,8 @@ class Sampling:
     fraction: float = 0.0
     salt_all: bool = False
     """Whether every key mixes in its partition, so that equal rows in different ones draw apart."""
+    small_fraction: float = 0.0
+    """The share that is drawn in any case."""
 
     def keys(self, partition: int) -> RowKeys:
         return RowKeys(self.seed, partition, self.salt_all)

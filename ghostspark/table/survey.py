@@ -129,10 +129,10 @@ def survey_frames(roles: Roles, sampling: Sampling, frames: Frames, partition: i
         return batch, _survey_batch(batch, roles, numbers)
 
     def with_sample(batch: Batch, survey: Survey) -> Survey:
-        if not sampling.fraction:
+        if not (fraction := max(sampling.fraction, sampling.small_fraction)):
             return survey
         keys = keys_of(batch.hashes)
-        chosen = np.flatnonzero(priority(keys) < sampling.fraction)
+        chosen = np.flatnonzero(priority(keys) < fraction)
         return replace(
             survey, sample=[(_copy_rows(batch, chosen, roles), keys[chosen])] if len(chosen) else []
         )

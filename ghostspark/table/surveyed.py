@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from ghostspark import limits
@@ -63,7 +64,7 @@ class SurveyedTable:
         """It takes a pass of its own where pass 1 did not draw one that will do."""
         sampling, parts = self.sampling, self.survey.sample
         fraction = sample_fraction(self.survey.rows, len(self.layout.columns))
-        if sampling.fraction < fraction / 2:
+        if sampling.fraction < fraction / 2 and sampling.small_fraction < fraction:
             sampling = replace(sampling, fraction=fraction)
             parts = self._survey_again(sampling).sample
         keys = np.concatenate([keys for _, keys in parts])
@@ -71,9 +72,29 @@ class SurveyedTable:
             # Many rows have a twin in another partition, and twins would share their draws.
             sampling = replace(sampling, salt_all=True)
             parts = self._survey_again(sampling).sample
-            keys = np.concatenate([keys for _, keys in parts])
+        return Sample(self._in_order(parts), sampling)
+
+    def _in_order(self, parts: list[tuple[pd.DataFrame, np.ndarray]]) -> Rows:
+        keys = np.concatenate([keys for _, keys in parts])
         rows = replace(self.layout.encode_frames(frame for frame, _ in parts), keys=keys)
-        return Sample(rows.take(np.argsort(priority(keys))), sampling)
+        return rows.take(np.argsort(priority(keys)))
+
+    @cached_property
+    def small_sample(self) -> Rows:
+        """In random order. Pass 1 has drawn it, unless it left out most of the rows that it read."""
+        wanted = min(limits.small_sample_rows(len(self.layout.columns)), self.survey.rows)
+        if sum(len(keys) for _, keys in self.survey.sample) < wanted / 4:
+            return self.sample.rows.take(slice(wanted))
+        rows = self.sample.rows if self.sampling.fraction else self._in_order(self.survey.sample)
+        rows = rows.take(priority(rows.keys) < self.sampling.small_fraction)
+        if (
+            len(rows) < self.survey.rows
+            and rows.cluster is None
+            and len(np.unique(rows.keys)) < 0.9 * len(rows)
+        ):
+            # Twins from different partitions were drawn together.
+            return replace(rows, cluster=rows.keys)
+        return rows
 
     @cached_property
     def random_rows(self) -> Rows:
@@ -132,8 +153,12 @@ class SurveyedTable:
 
 def survey_table(table: Table, match: Match, options: Options) -> tuple[SurveyedTable, Model]:
     """Also gives the model, with what the table's rows have shown of it."""
-    fraction = sample_fraction(table.count(), len(match.roles.inputs)) if options.needs_sample else 0.0
-    sampling, before = Sampling(options.seed, fraction), match.roles
+    before, width = match.roles, len(match.roles.inputs)
+    fraction = sample_fraction(table.count(), width) if options.needs_sample else 0.0
+    small = (
+        min(1.0, limits.small_sample_rows(width) / max(table.count(), 1)) if options.has_hierarchy else 0.0
+    )
+    sampling = Sampling(options.seed, fraction, small_fraction=small)
     survey = _survey(table, before, sampling, "Reading the table")
     planning.check_values(survey, before)
     match = match_again(match, survey, options)

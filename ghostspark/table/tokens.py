@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ghostspark.table.reading import Batch
+from ghostspark.table.rows import differs
 
 TokenKind = Literal["text", "time"]
 _MICROSECONDS_A_DAY = 86_400e6
@@ -43,6 +44,12 @@ class Pool:
         if not (len(self.tokens) and len(other.tokens)):
             return self if len(self.tokens) else other
         return Pool.of(np.append(self.tokens, other.tokens), pd.concat([self.values, other.values]))
+
+    def swapped(self, own: pd.Series, tokens: np.ndarray, drawn: np.ndarray) -> pd.Series:
+        """`own`, whose `tokens` these are, with the value of each other token that was `drawn`."""
+        changed = differs(tokens, drawn)
+        place = np.where(changed, len(own) + np.cumsum(changed) - 1, np.arange(len(own)))
+        return pd.concat([own, self[drawn[changed]]]).take(place)
 
     def __getitem__(self, tokens: np.ndarray) -> pd.Series:
         return self.values.take(np.searchsorted(self.tokens, tokens))

@@ -13,11 +13,15 @@ from dataclasses import dataclass, field
 
 from ghostspark.result import Result
 from ghostspark.results.comparison import Comparison
+from ghostspark.results.storage.result_json import FORMAT_VERSION
 from ghostspark.results.storage.sheets import to_csv
+from ghostspark.selection import Selection
 from ghostspark.system.redaction import redact
 
 # The run may be the user's, with an `alpha` and a `seed` of its own.
 PREFIX = "ghostspark."
+COMPLETE = f"{PREFIX}format_version"
+"""The tag of a run that holds a whole result, and so can be compared with."""
 _PROVENANCE = ("data_source", "delta_version", "model_source", "run_key", "engine", "model", "response")
 _VALUE_BYTES = 500  # The shortest limit of any server.
 _NAME_BYTES = 160
@@ -33,21 +37,29 @@ class Extras:
     files: dict[str, bytes] = field(default_factory=dict)
 
 
-def parameters(result: Result) -> dict[str, str]:
+def parameters(result: Result | Selection) -> dict[str, str]:
     given = {
-        "method": [result.method, *result.others],
+        **({"method": [result.method, *result.others]} if isinstance(result, Result) else {}),
         **result.settings,
         **{
             name: result.provenance[name]
             for name in _PROVENANCE
             if result.provenance.get(name) not in (None, "")
         },
-        "scorer_used": result.scorer,
+        **({"scorer_used": result.scorer} if isinstance(result, Result) else {}),
     }
     return {PREFIX + name: as_value(value) for name, value in given.items()}
 
 
-def metrics(result: Result) -> dict[str, float]:
+def tags(result: Result | Selection) -> dict[str, str]:
+    if isinstance(result, Result):
+        return {COMPLETE: str(FORMAT_VERSION)}
+    return {f"{PREFIX}select.{name}": as_value(getattr(result, name)) for name in ("keep", "drop")}
+
+
+def metrics(result: Result | Selection) -> dict[str, float]:
+    if isinstance(result, Selection):
+        return _selection_metrics(result)
     values = {
         "n_rows": result.n_rows,
         "mspe": result.mspe,
@@ -64,6 +76,20 @@ def metrics(result: Result) -> dict[str, float]:
             for name, value in each.table["relevance"].items()
         }
     return logged
+
+
+def _selection_metrics(selection: Selection) -> dict[str, float]:
+    values = {
+        "kept": len(selection.keep),
+        "dropped": len(selection.drop),
+        "loss": selection.loss,
+        "loss_increase": selection.path["loss_increase"].iloc[-1] if selection.drop else 0,
+        **({"refit_loss_increase": selection.refit["loss_increase"]} if selection.refit else {}),
+    }
+    return {
+        f"{PREFIX}n_rows": selection.n_rows,
+        **{f"{PREFIX}select.{k}": float(v) for k, v in values.items()},
+    }
 
 
 def comparison_extras(comparison: Comparison, baseline: str, threshold: float | None) -> Extras:

@@ -11,13 +11,14 @@ from mlflow.entities import Dataset, DatasetInput, InputTag, Metric
 from mlflow.exceptions import MlflowException
 
 from ghostspark.result import Result
+from ghostspark.selection import Selection
 from ghostspark.system.redaction import describe
 from ghostspark.tracking.entries import as_value, milliseconds_now
 
 _TEXT_BYTES = 65_535  # The shortest limit of any server, on a source and on a schema.
 
 
-def dataset_of(result: Result) -> Dataset | None:
+def dataset_of(result: Result | Selection) -> Dataset | None:
     """None for a result that does not record its data."""
     if not (known := result.provenance.get("dataset")):
         return None

@@ -25,20 +25,20 @@ from ghostspark.report.files import result_files
 from ghostspark.result import Result
 from ghostspark.results.storage import result_json
 from ghostspark.results.storage.result_folder import RESULT
-from ghostspark.results.storage.sheets import side_by_side
+from ghostspark.results.storage.sheets import decisions, side_by_side
+from ghostspark.selection import Selection
 from ghostspark.system.redaction import describe, redact
 from ghostspark.tracking import entries, lineage
-from ghostspark.tracking.entries import PREFIX, Extras, as_value, milliseconds_now
+from ghostspark.tracking.entries import COMPLETE, PREFIX, Extras, as_value, milliseconds_now
 from ghostspark.tracking.store import as_current_store, open_client, resolve_uri, short_timeouts
 
 ARTIFACTS = "ghostspark"
-TABLE = "relevance_table.json"
+TABLE, SELECTION_TABLE = "relevance_table.json", "selection_table.json"
 DEFAULT_EXPERIMENT = "ghostspark"
-_COMPLETE = f"{PREFIX}format_version"
 
 
 def log_result(
-    result: Result,
+    result: Result | Selection,
     *,
     experiment: str | None = None,
     tracking_uri: str | None = None,
@@ -83,12 +83,16 @@ class Tracker:
             self.active = None
 
     def log(
-        self, result: Result, files: dict[str, bytes], name: str | None, extras: Extras | None = None
+        self,
+        result: Result | Selection,
+        files: dict[str, bytes],
+        name: str | None,
+        extras: Extras | None = None,
     ) -> str:
         extras = extras or Extras()
         artifacts = {**files, **_figures(result), **extras.files}
         parameters = [Param(*entry) for entry in entries.parameters(result).items()]
-        tags = {**extras.tags, _COMPLETE: str(result_json.FORMAT_VERSION)}
+        tags = {**extras.tags, **entries.tags(result)}
         try:
             with short_timeouts(retries=3, seconds=120):
                 run_id = self._run_to_fill(name or result.provenance.get("run_key"))
@@ -96,9 +100,14 @@ class Tracker:
                 tags |= self._log_measures(run_id, result)
                 lineage.log_metrics(self.client, run_id, extras.metrics)
                 self._upload(run_id, artifacts)
-                table = side_by_side(result).rename_axis(index="variable").reset_index()
+                file, table = (
+                    (TABLE, side_by_side(result))
+                    if isinstance(result, Result)
+                    else (SELECTION_TABLE, decisions(result))
+                )
+                table = table.rename_axis(index="variable").reset_index()
                 with as_current_store(self.uri):  # MLflow 3.0 looks the run up there, whatever the client's.
-                    self.client.log_table(run_id, table, f"{ARTIFACTS}/{TABLE}")
+                    self.client.log_table(run_id, table, f"{ARTIFACTS}/{file}")
                 self.client.log_batch(
                     run_id, tags=[RunTag(key, as_value(value)) for key, value in tags.items()]
                 )
@@ -108,7 +117,7 @@ class Tracker:
             raise OSError(f"Logging to {redact(self.uri)} failed ({describe(error)}).") from None
         return run_id
 
-    def _log_measures(self, run_id: str, result: Result) -> dict[str, str]:
+    def _log_measures(self, run_id: str, result: Result | Selection) -> dict[str, str]:
         """The data and the metrics. Returns a tag if the model could not be given them."""
         if dataset := lineage.dataset_of(result):
             lineage.log_dataset(self.client, run_id, dataset)
@@ -132,7 +141,7 @@ class Tracker:
 
     def last_finished(self, other_than_key: str) -> str | None:
         """The id of the newest finished run with a result. A rerun is not set against its first attempt."""
-        wanted = f"attributes.status = 'FINISHED' and tags.`{_COMPLETE}` LIKE '%'"
+        wanted = f"attributes.status = 'FINISHED' and tags.`{COMPLETE}` LIKE '%'"
         token = None
         with _explained(f"Cannot search the runs at {self.uri}", "Check the server."), short_timeouts(3, 120):
             while True:
@@ -214,9 +223,9 @@ class Tracker:
             self.client.log_artifacts(run_id, folder, ARTIFACTS)
 
 
-def _figures(result: Result) -> dict[str, bytes]:
-    images = {}
-    for name, figure in figures(result).items():
+def _figures(result: Result | Selection) -> dict[str, bytes]:
+    images, drawn = {}, figures(result) if isinstance(result, Result) else {"selection": result.plot()}
+    for name, figure in drawn.items():
         figure.savefig(image := io.BytesIO(), format="png", dpi=120)
         images[f"figures/{name}.png"] = image.getvalue()
     return images

@@ -10,7 +10,7 @@ from databricks.bundles.jobs import Job
 
 from ghostspark.job.arguments import parse
 from ghostspark.job.config import build_job
-from ghostspark.job.run import _staging
+from ghostspark.job.inputs import _staging
 from ghostspark.sources.catalog import parts_of
 from ghostspark.sources.files import may_be_table
 from tests.conftest import ROOT

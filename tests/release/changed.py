@@ -41,6 +41,12 @@ _CASES = {
     "Wrappers have their members' shortcut.": """
         models/calibrated models/transformed_target
     """,
+    "The message serves `select` too.": """
+        refusals/omission_of_a_function
+    """,
+    "The message offers the hierarchy's figure.": """
+        refusals/figure_without_numbers refusals/unknown_figure
+    """,
     "The message offers ghost='auto'.": """
         messages/unknown_regressor refusals/nan_once_replaced refusals/nan_predictions
         refusals/unknown_ghost

@@ -16,7 +16,7 @@ ROWS = 8000
 
 
 def auto(model, data, **arguments):
-    return relevance(model, data, ghost="auto", **arguments)
+    return relevance(model, data, ghost="auto", hierarchy=False, **arguments)
 
 
 def total(frame):
@@ -224,7 +224,8 @@ def test_the_test_of_a_classifier():
     data = x.assign(y=np.random.default_rng(1).random(len(x)) < 1 / (1 + np.exp(2 - x.u**2)))
     model = LogisticRegression().fit(x, data.y)
     linear, donors = (
-        relevance(model, data, target="y", method="conditional", ghost=g).table for g in ("linear", "auto")
+        relevance(model, data, target="y", method="conditional", ghost=g, hierarchy=False).table
+        for g in ("linear", "auto")
     )
     assert linear.p_value["square"] < 1e-6 < 0.01 < donors.p_value["square"]
 
@@ -233,7 +234,9 @@ def test_the_test_of_a_classifier():
 def test_on_diamonds_it_is_near_the_refits():
     train, test = (part[:6000] for part in refits.halves("diamonds"))
     model, lost = refits.fit("boosting", train), refits.refit_losses("boosting", train, test)
-    default, donors = (relevance(model, test, target="target", ghost=ghost) for ghost in ("linear", "auto"))
+    default, donors = (
+        relevance(model, test, target="target", ghost=ghost, hierarchy=False) for ghost in ("linear", "auto")
+    )
     np.testing.assert_allclose(
         donors.table.relevance[["clarity", "color"]], lost[["clarity", "color"]], rtol=0.2
     )

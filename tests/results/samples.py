@@ -48,7 +48,17 @@ def small_result(names=("a", "b", "c"), seed=0, **changes) -> Result:
 def full_result() -> Result:
     """Every field is filled."""
     odd_rows = pd.DataFrame({"a": [58.9], "b1": ["=x"], "b2": [np.nan]}, pd.Index(["a"], name="odd column"))
-    return replace(released_result(), doubts={"a": ["odd rows"]}, odd_rows=odd_rows, treatment={"b": "mixed"})
+    sets = pd.DataFrame(
+        {"variables": [("a", "b", "größe"), ("a",), ("b",), ("größe",)], "relevance": [2, 1 / 3, 0.2, 0.1]}
+    )
+    sets = sets.assign(ci_low=sets.relevance / 2, ci_high=np.nan, of_variance=sets.relevance / 3)
+    return replace(
+        released_result(),
+        hierarchy=sets,
+        doubts={"a": ["odd rows"]},
+        odd_rows=odd_rows,
+        treatment={"b": "mixed"},
+    )
 
 
 def released_result() -> Result:

@@ -34,7 +34,10 @@ def linear_in(weights):
 
 
 def test_samples_of_one_population_are_quiet(model):
-    results = [relevance(model, sample(rows, seed)) for seed, rows in enumerate([500, 2000, 4000] * 14)]
+    results = [
+        relevance(model, sample(rows, seed), hierarchy=False)
+        for seed, rows in enumerate([500, 2000, 4000] * 14)
+    ]
     comparisons = [compare(*pair) for pair in zip(results[::2], results[1::2])]
     # At the promised 1 %, two alarms in 21 independent pairs have a chance of 2 %.
     assert sum(bool(each.changes()) for each in comparisons) <= 1

@@ -55,12 +55,13 @@ def test_each_kernel_gives_the_models_own_effects(seed, monkeypatch):
     classes = [0, 2, 3][seed % 3]
     y = pd.qcut(y, classes, labels=False) if classes else y
     model, table = random_model(seed, "Classifier" if classes else "Regressor").fit(x, y), x.assign(y=y)
-    slow, tolerance = relevance(model, table, target="y", scorer="predict"), 2e-5 if seed % 4 == 1 else 1e-9
+    slow = relevance(model, table, target="y", scorer="predict", hierarchy=False)
+    tolerance = 2e-5 if seed % 4 == 1 else 1e-9
     for most_leaves, module, name in ((256, tree_lanes, "run_lanes"), (0, state_walk, "walk_states")):
         calls, kernel = [], getattr(module, name)
         monkeypatch.setattr(trees, "MOST_LEAVES", most_leaves)
         monkeypatch.setattr(module, name, lambda *given, calls=calls, run=kernel: calls.append(run(*given)))
-        fast = relevance(model, table, target="y")
+        fast = relevance(model, table, target="y", hierarchy=False)
         assert_same(fast, slow, tolerance)
         increase = fast.table.loss_increase[slow.table.index]
         np.testing.assert_allclose(increase, slow.table.loss_increase, atol=100 * tolerance)

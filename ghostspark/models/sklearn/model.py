@@ -33,7 +33,7 @@ from ghostspark.models.sklearn.wrappers import (
     transformed,
     unwrap,
 )
-from ghostspark.stats.effects import probabilities
+from ghostspark.stats.losses import probabilities
 from ghostspark.system import threads
 
 UNLINKED = (

@@ -8,17 +8,19 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ghostspark.errors import counted, quoted
-from ghostspark.replacement.auto.cells import Cells
+from ghostspark.replacement.auto.cells import STRATA, Cells
 from ghostspark.replacement.auto.predictors import Predictors
 from ghostspark.replacement.auto.sample import DonorSample
 from ghostspark.replacement.auto.scores import Score, level_codes
 from ghostspark.replacement.pools import Pools
+from ghostspark.stats.hashing import uniform
 from ghostspark.table.layout import Layout
 from ghostspark.table.rows import Rows
 
 # In errors of a score; and the error, in standard deviations, of a number that the others all but determine.
 _FAR_OFF, _WRONG, _TIED = 4.0, 15.0, 0.2
 _ENOUGH_ROWS = 100
+_ATTEMPTS = 4
 
 
 def rounded(scores: np.ndarray) -> np.ndarray:
@@ -35,10 +37,11 @@ class Lines:
     intercept: np.ndarray
 
     def __call__(self, terms: np.ndarray) -> np.ndarray:
+        return self.of_centred(terms - self.centre[:, None])
+
+    def of_centred(self, terms: np.ndarray) -> np.ndarray:
         # On a fixed grid first: near 0, a float32 would keep the very digits that BLAS is free to change.
-        return rounded(
-            np.round(self.coefficients @ (terms - self.centre[:, None]) + self.intercept[:, None], 6)
-        )
+        return rounded(np.round(self.coefficients @ terms + self.intercept[:, None], 6))
 
 
 @dataclass(frozen=True)
@@ -135,6 +138,23 @@ class Match:
     rows: np.ndarray
     cell: np.ndarray
     scores: np.ndarray
+
+    def draw_another(
+        self, sample: DonorSample, keys: np.ndarray, luck: np.ndarray, repeat: int
+    ) -> np.ndarray:
+        """One donor from each row's cell. `keys` tell the rows among the donors, and `luck` draws."""
+        first, label = self.cell * STRATA, int(self.variable.block[0])
+        drawn = self.cells.draw(first, STRATA, uniform(luck, "one donor", label, repeat))
+        # A row that draws itself tries again, or small cells would shrink the effects.
+        again = np.arange(len(drawn))
+        for attempt in range(_ATTEMPTS):
+            donors = self.cells.donors[drawn[again]]
+            if not len(again := again[(sample.keys[donors] == keys[again]) & (sample.copies[donors] == 1)]):
+                break
+            drawn[again] = self.cells.draw(
+                first[again], STRATA, uniform(luck[again], "another", label, repeat, attempt)
+            )
+        return drawn
 
     def put(self, z: np.ndarray, values: np.ndarray, drawn: np.ndarray) -> None:
         """Gives the rows the `values` of the donors `drawn`."""

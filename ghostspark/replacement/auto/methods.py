@@ -13,8 +13,6 @@ from ghostspark.stats.hashing import uniform
 from ghostspark.table.layout import Layout
 from ghostspark.table.rows import Rows
 
-_ATTEMPTS = 4
-
 
 class DonorMean(Replacement):
     """The model is averaged over a donor from each stratum of the row's cell."""
@@ -24,6 +22,7 @@ class DonorMean(Replacement):
         self.ghosts, self.width = ghosts, ghosts.width
         self._turns = {variable.number: variable.turns for variable in ghosts.variables}
         self.copies = sum(self._turns.values()) - len(self._turns)
+        self.turns = max([1, *self._turns.values()])
 
     def perturbations(self, rows: Rows, repeat: int) -> Iterator[Perturbation]:
         sample = self.ghosts.sample
@@ -40,7 +39,7 @@ class DonorMean(Replacement):
             inflation = 1 + np.where(is_donor[match.rows], -pool, pool) + (1 - pool) * draw
             scales.append(1 / np.sqrt(inflation) / match.cells.weight_of(match.cell * STRATA, STRATA))
         z = rows.x.copy()
-        for turn in range(max([1, *self._turns.values()])):
+        for turn in range(self.turns):
             shares = {v: np.zeros(len(rows)) for v, turns in self._turns.items() if turn < turns}
             for match, scale in zip(matches, scales):
                 if (v := match.variable.number) in shares:
@@ -65,18 +64,5 @@ class DonorDraw(Replacement):
         keys = sample.membership.keys(rows)
         drawing = rows.keys if self.needs_keys else keys
         for match in self.ghosts.matches(rows, keys, for_test=True):
-            draws = uniform(drawing[match.rows], "one donor", int(match.variable.block[0]), repeat)
-            first = match.cell * STRATA
-            drawn = match.cells.draw(first, STRATA, draws)
-            # A row that draws itself tries again, or small cells would shrink the effects.
-            for attempt in range(_ATTEMPTS):
-                donors = match.cells.donors[drawn]
-                again = np.flatnonzero(
-                    (sample.keys[donors] == keys[match.rows]) & (sample.copies[donors] == 1)
-                )
-                draws = uniform(
-                    drawing[match.rows[again]], "another", int(match.variable.block[0]), repeat, attempt
-                )
-                drawn[again] = match.cells.draw(first[again], STRATA, draws)
-            match.put(z, sample.x, drawn)
+            match.put(z, sample.x, match.draw_another(sample, keys[match.rows], drawing[match.rows], repeat))
         yield Perturbation(self.layout.as_the_model_takes(z, rows.x), dict(enumerate(self.blocks)))

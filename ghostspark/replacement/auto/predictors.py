@@ -68,6 +68,17 @@ class Predictors:
         np.clip(terms[:count], self.low[:, None], self.high[:, None], out=terms[:count])
         return terms, typos
 
+    def terms_of(self, inputs: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Just those of the terms that come from these inputs."""
+        design, own = self.design, np.isin(self.design.numbers, inputs)
+        factors = [factor for factor in design.factors if factor.columns[0] in inputs]
+        part = Design(
+            design.numbers[own], design.fill[own], factors, [j for j in design.flagged if j in inputs]
+        )
+        terms, count = np.array(part.matrix(x), float), own.sum()
+        np.clip(terms[:count], self.low[own, None], self.high[own, None], out=terms[:count])
+        return terms
+
     def _typos(self, x: np.ndarray, terms: np.ndarray) -> np.ndarray:
         """Marks the numbers outside the range of the rows that are not wild, or far from their prediction."""
         numbers, found = self.design.numbers, np.zeros(x.shape, bool)

@@ -82,10 +82,12 @@ class _Gathered:
     merge = merge_fields
 
 
-def draw_sample(table: SurveyedTable, width: int, membership: Membership) -> DonorSample:
-    """`width` is how many numbers the fit holds for each row."""
+def draw_sample(
+    table: SurveyedTable, width: int, membership: Membership, among: Rows | None = None
+) -> DonorSample:
+    """`width` is how many numbers the fit holds for each row. The rows `among` stand for the table."""
     limit = min(limits.DONOR_ROWS, 2 * limits.SAMPLE_CELLS // max(width, 1))
-    found, share = _distinct_rows(table, membership, limit)
+    found, share = _distinct_rows(table, membership, limit, among)
     if share < 1:
         membership = replace(membership, last_key=int(share * 2**64))
     n_inputs, (rows, weight) = len(table.layout.columns), found.totals
@@ -120,13 +122,15 @@ def draw_sample(table: SurveyedTable, width: int, membership: Membership) -> Don
     )
 
 
-def _distinct_rows(table: SurveyedTable, membership: Membership, limit: int) -> tuple[Distinct, float]:
+def _distinct_rows(
+    table: SurveyedTable, membership: Membership, limit: int, among: Rows | None
+) -> tuple[Distinct, float]:
     """The common rows and those with the smallest keys, and the share of all keys that the latter span."""
-    sample = table.sample.rows
+    sample = table.sample.rows if among is None else among
     keys, counts = np.unique(membership.keys(sample), return_counts=True)
     candidates = keys[counts >= _SURELY]
     gather = partial(_gather, membership, candidates, limit + 1)
-    if len(sample) == table.survey.rows:
+    if among is not None or len(sample) == table.survey.rows:
         gathered: _Gathered | None = gather(sample)
     else:
         width = len(table.layout.roles.columns)

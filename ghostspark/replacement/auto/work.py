@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -13,6 +15,7 @@ from ghostspark.replacement.auto.responses import Responses
 from ghostspark.replacement.auto.sample import DonorSample
 from ghostspark.replacement.auto.scores import MEAN, OUTCOME, SPREAD, Score, Split, fit_score, level_codes
 from ghostspark.replacement.boosting import Binned
+from ghostspark.system import threads
 
 _MOST_TASKS = 64
 _LEAST_DONORS, _LEAST_FOR_A_DRAW = 16.0, 3.0
@@ -80,6 +83,8 @@ class Work:
     for_test: bool
     typos: np.ndarray
     """As `Predictors.terms_and_typos` gives them."""
+    in_threads: bool
+    """Whether a variable's two halves are fitted side by side."""
 
     @property
     def n_tasks(self) -> int:
@@ -92,7 +97,9 @@ class Work:
         sample, responses = self.sample, problem.responses
         codes = level_codes(sample.x, [j for j in self.pooled if j not in problem.block])
         linear = self.linear[:, problem.span].astype(float)
-        fits = [self._fit(problem, half, linear[half], codes) for half in (0, 1)]
+        each: Callable[..., Iterator[Any]] = threads.ordered_map if self.in_threads else map
+        fits: list[tuple[list[Score], Score | None]]
+        fits = list(each(lambda half: self._fit(problem, half, linear[half], codes), (0, 1)))
         by_fit = [all_scores(*fit, linear[half], codes, self.bins) for half, fit in enumerate(fits)]
         unseen = np.where(sample.weight[0] > 0, by_fit[1], by_fit[0])[: len(problem.scaled)]
 
@@ -111,13 +118,13 @@ class Work:
             for number, score in zip(numbers, unseen)
             for row in np.flatnonzero(number.is_contradicted(sample.x, self.typos, score)).tolist()
         ]
-        matchers = []
-        for half in (0, 1):
+
+        def matcher_for(half: int) -> Matcher:
             candidates = self._candidates(problem, numbers, half, by_fit[1 - half])
             matcher = Matcher(*fits[1 - half], make_cells(candidates, _LEAST_DONORS))
-            if self.for_test:
-                matcher = self._for_test(matcher, candidates, problem, 1 - half, codes)
-            matchers.append(matcher)
+            return self._for_test(matcher, candidates, problem, 1 - half, codes) if self.for_test else matcher
+
+        matchers = list(each(matcher_for, (0, 1)))
         chances = np.bincount(responses.identity, sample.weight.sum(axis=0)) / sample.weight.sum()
         unlike = np.mean([matcher.cells.unlike for matcher in matchers]) / max(1 - (chances**2).sum(), 1e-12)
         return Variable(

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
-import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext, suppress
+from typing import NamedTuple
 
 from ghostspark.errors import GhostsparkError, quoted
 from ghostspark.options import METHODS
@@ -13,26 +13,41 @@ from ghostspark.result import Result
 from ghostspark.results.storage import result_json
 from ghostspark.results.storage.folders import Folder, local_path, open_folder
 from ghostspark.results.storage.publish import half_published, locked, publish, scratch_name
+from ghostspark.selection import Selection
+from ghostspark.stats.merging import T
 from ghostspark.system.redaction import describe, redact
 
 RESULT, REPORT = "result.json", "report.html"
-FILE_NAMES = (
-    RESULT,
-    REPORT,
-    "relevance.csv",
-    "matrix.csv",
-    "eigenvalues.csv",
-    "eigenvectors.csv",
-    "segments.csv",
-    "top_rows.csv",
-    *(f"matrix_{method}.csv" for method in METHODS),
-)
 Location = str | os.PathLike[str]
 
 
-def save_files(files: dict[str, bytes], folder: Location) -> None:
+class Kind(NamedTuple):
+    """The files of a result, or of a selection. One folder can hold both."""
+
+    whole: str
+    """The file that is read back. It lists the others."""
+    page: str
+    sheets: tuple[str, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.whole, self.page, *self.sheets
+
+
+_SHEETS = ("relevance", "matrix", "eigenvalues", "eigenvectors", "segments", "top_rows", "hierarchy")
+OF_RESULT = Kind(
+    RESULT, REPORT, tuple(f"{name}.csv" for name in (*_SHEETS, *(f"matrix_{m}" for m in METHODS)))
+)
+OF_SELECTION = Kind("selection.json", "selection.html", ("selection.csv",))
+
+
+def kind_of(result: Result | Selection) -> Kind:
+    return OF_RESULT if isinstance(result, Result) else OF_SELECTION
+
+
+def save_files(files: dict[str, bytes], folder: Location, kind: Kind = OF_RESULT) -> None:
     try:
-        publish(folder, files, lambda opened: _earlier_output(opened, files, folder))
+        publish(folder, files, lambda opened: _earlier_output(opened, files, folder, kind))
     except GhostsparkError:
         raise
     except (FileExistsError, NotADirectoryError, PermissionError) as error:
@@ -43,7 +58,7 @@ def save_files(files: dict[str, bytes], folder: Location) -> None:
         ) from None
 
 
-def check_output(folder: Location) -> None:
+def check_output(folder: Location, kind: Kind = OF_RESULT) -> None:
     """Refuse now, and leave nothing behind, if a save to `folder` would be refused later."""
     path = local_path(folder)
     absent = [step for step in (path, *path.parents) if not os.path.lexists(step)] if path else []
@@ -54,7 +69,7 @@ def check_output(folder: Location) -> None:
         tried.write(probe, b"")
         tried.remove(probe)
         with locked(path) if path else nullcontext():
-            _earlier_output(opened, FILE_NAMES, folder)
+            _earlier_output(opened, kind.names, folder, kind)
     except GhostsparkError:
         raise
     except Exception as error:
@@ -63,30 +78,48 @@ def check_output(folder: Location) -> None:
 
 def load_result(folder: Location) -> Result:
     """`folder` may also name its result.json, or a copy of that file."""
+    return _load(folder, RESULT, result_json.loads)
+
+
+def load_selection(folder: Location) -> Selection:
+    return _load(folder, OF_SELECTION.whole, result_json.loads_selection)
+
+
+def load_either(folder: Location) -> Result | Selection:
+    """Of a folder that holds both, the result."""
+    names = [os.path.basename(folder)]
+    with suppress(Exception):
+        names += open_folder(folder).names()
+    return (
+        load_selection(folder) if OF_SELECTION.whole in names and RESULT not in names else load_result(folder)
+    )
+
+
+def _load(folder: Location, name: str, loads: Callable[[bytes, str], T]) -> T:
     path = local_path(folder)
     try:
         if path and path.is_file():
-            return result_json.loads(path.read_bytes(), _shown(path))
-        opened = open_folder(re.sub(r"/result\.json$", "", os.fspath(folder)))
-        return result_json.loads(opened.read(RESULT), f"{RESULT} in {_shown(folder)}")
+            return loads(path.read_bytes(), _shown(path))
+        opened = open_folder(os.fspath(folder).removesuffix(f"/{name}"))
+        return loads(opened.read(name), f"{name} in {_shown(folder)}")
     except GhostsparkError:
         raise
     except FileNotFoundError:
         raise GhostsparkError(
-            f"There is no {RESULT} in {_shown(folder)}. Name the output folder of a run."
+            f"There is no {name} in {_shown(folder)}. Name the output folder of a run."
         ) from None
     except Exception as error:
         raise GhostsparkError(f"Cannot read {_shown(folder)} ({describe(error)}).") from None
 
 
-def _earlier_output(folder: Folder, writing: Iterable[str], location: Location) -> list[str]:
+def _earlier_output(folder: Folder, writing: Iterable[str], location: Location, kind: Kind) -> list[str]:
     """The files that a save may replace. Refuses when it would overwrite any other."""
     names = folder.names()
     claimed = half_published(folder, names)
     with suppress(FileNotFoundError):
-        if RESULT in names and (listed := result_json.files_listed(folder.read(RESULT))) is not None:
-            claimed += [RESULT, *listed]
-    present = [name for name in FILE_NAMES if name in names]
+        if kind.whole in names and (listed := result_json.files_listed(folder.read(kind.whole))) is not None:
+            claimed += [kind.whole, *listed]
+    present = [name for name in kind.names if name in names]
     ours = [name for name in present if name in claimed]
     path = local_path(location)
     # A link to nothing, left by a killed save, is in nobody's way.

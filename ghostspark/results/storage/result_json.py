@@ -1,4 +1,4 @@
-"""The format of result.json.
+"""The format of result.json and selection.json.
 
 Readers ignore the fields they do not know, so a new optional field keeps the version. Raise it only
 when a field changes its meaning, and keep reading the older versions.
@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import json
 import types
+from collections.abc import Callable
 from dataclasses import fields
 from typing import Any, get_args, get_origin, get_type_hints
 
@@ -17,6 +18,8 @@ import pandas as pd
 from ghostspark.errors import GhostsparkError, first_line
 from ghostspark.result import Result
 from ghostspark.results.storage.typed_json import Json, decode, encode
+from ghostspark.selection import Selection
+from ghostspark.stats.merging import T
 from ghostspark.system.redaction import redact_values
 
 FORMAT_VERSION = 1
@@ -24,7 +27,7 @@ _NESTED = ("segments", "others")
 _MAY_QUOTE_URIS = ("provenance", "warnings", "scorer_reason")
 
 
-def dumps(result: Result, files: list[str]) -> bytes:
+def dumps(result: Result | Selection, files: list[str]) -> bytes:
     """`files` names what is saved beside it: a later save replaces those, and nothing else."""
     document = {"format_version": FORMAT_VERSION, "files": files, **_to_json(result)}
     entries = (
@@ -34,6 +37,14 @@ def dumps(result: Result, files: list[str]) -> bytes:
 
 
 def loads(content: bytes, where: str) -> Result:
+    return _loads(content, where, _from_json)
+
+
+def loads_selection(content: bytes, where: str) -> Selection:
+    return _loads(content, where, _selection_from_json)
+
+
+def _loads(content: bytes, where: str, from_json: Callable[[dict[str, Json]], T]) -> T:
     try:
         document = json.loads(content)
         version = document.get("format_version") if isinstance(document, dict) else None
@@ -44,7 +55,7 @@ def loads(content: bytes, where: str) -> Result:
                 f"{where} has format {version}, and this ghostspark reads up to format {FORMAT_VERSION}. "
                 "Upgrade ghostspark to open it."
             )
-        return _from_json(document)
+        return from_json(document)
     except GhostsparkError:
         raise
     except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError) as error:
@@ -63,9 +74,11 @@ def files_listed(content: bytes) -> list[str] | None:
         return None
 
 
-def _to_json(result: Result) -> dict[str, Json]:
+def _to_json(result: Result | Selection) -> dict[str, Json]:
     document = {f.name: encode(getattr(result, f.name)) for f in fields(result) if f.name not in _NESTED}
-    document |= {name: redact_values(document[name]) for name in _MAY_QUOTE_URIS}
+    document |= {name: redact_values(document[name]) for name in _MAY_QUOTE_URIS if name in document}
+    if isinstance(result, Selection):
+        return document
     document["segments"] = [
         {"key": encode(key), "result": _to_json(part)} for key, part in result.segments.items()
     ]
@@ -73,19 +86,43 @@ def _to_json(result: Result) -> dict[str, Json]:
     return document
 
 
-def _from_json(document: dict[str, Json]) -> Result:
-    hints = {name: hint for name, hint in get_type_hints(Result).items() if name not in _NESTED}
+def _fields(kind: type, document: dict[str, Json]) -> dict[str, Any]:
+    hints = {name: hint for name, hint in get_type_hints(kind).items() if name not in _NESTED}
     values = {name: decode(document[name]) for name in hints if name in document}
     for name, value in values.items():
         if not _fits(value, hints[name]):
             raise TypeError(f"{name!r} holds the wrong kind of value")
+    return values
+
+
+def _selection_from_json(document: dict[str, Json]) -> Selection:
+    selection = Selection(**_fields(Selection, document))
+    for steps in (selection.path, selection.needed):
+        _check_numbers(steps, ["loss_increase", "ci_low", "ci_high"])
+    if list(selection.path["variable"]) != selection.drop or set(selection.needed["variable"]) - set(
+        selection.keep
+    ):
+        raise ValueError("the tables and the lists name different variables")
+    return selection
+
+
+def _from_json(document: dict[str, Json]) -> Result:
     result = Result(
-        **values,
+        **_fields(Result, document),
         segments={decode(part["key"]): _from_json(part["result"]) for part in document.get("segments", [])},
         others={method: _from_json(other) for method, other in document.get("others", {}).items()},
     )
     _check_tables(result.matrix, result.table)
+    if result.hierarchy is not None:
+        _check_numbers(result.hierarchy, ["relevance", "ci_low", "ci_high", "of_variance"])
+        if not all(isinstance(names, tuple) and names for names in result.hierarchy["variables"]):
+            raise ValueError("a set of the hierarchy has no variables")
     return result
+
+
+def _check_numbers(table: pd.DataFrame, columns: list[str]) -> None:
+    if any(dtype.kind != "f" for dtype in table[columns].dtypes):
+        raise ValueError("a table lacks its numbers")
 
 
 def _fits(value: Any, hint: Any) -> bool:

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import json
+
 import pandas as pd
 
 from ghostspark.result import Result
+from ghostspark.selection import Selection
 from ghostspark.stats.merging import T
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
 
-def sheets(result: Result) -> dict[str, bytes]:
+def sheets(result: Result | Selection) -> dict[str, bytes]:
+    if isinstance(result, Selection):
+        return {"selection.csv": to_csv(decisions(result))}
     eigenvalues = result.eigenvalues
     tables = {
         "relevance.csv": side_by_side(result),
@@ -24,6 +29,10 @@ def sheets(result: Result) -> dict[str, bytes]:
         tables["segments.csv"] = _segments(result)
     if result.top_rows is not None:
         tables["top_rows.csv"] = result.top_rows.rename_axis(index="variable")
+    if (sets := result.hierarchy) is not None:
+        # As a JSON list, which tells any names apart.
+        names = pd.Index([json.dumps(own, ensure_ascii=False) for own in sets["variables"]], name="variables")
+        tables["hierarchy.csv"] = sets.drop(columns="variables").set_axis(names)
     return {name: to_csv(table) for name, table in tables.items()}
 
 
@@ -31,6 +40,16 @@ def side_by_side(result: Result) -> pd.DataFrame:
     """The table of the first method, then those of the others under names like `permutation_relevance`."""
     others = [other.table.add_prefix(f"{method}_") for method, other in result.others.items()]
     return pd.concat([result.table, *others], axis=1, sort=False)
+
+
+def decisions(selection: Selection) -> pd.DataFrame:
+    """A row for each variable: the path, then those that stay."""
+    tried = pd.concat([selection.path, selection.needed]).set_index("variable")
+    table = tried.reindex(
+        pd.Index([*tried.index, *(n for n in selection.keep if n not in tried.index)], name="variable")
+    )
+    table.insert(0, "decision", ["drop"] * len(selection.drop) + ["keep"] * len(selection.keep))
+    return table
 
 
 def to_csv(table: pd.DataFrame) -> bytes:

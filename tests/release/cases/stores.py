@@ -29,10 +29,15 @@ def contents(folder, pattern="[!.]*"):
 
 
 def lines_of(content, suffix):
-    """To the byte, but that a later release may add fields to the JSON."""
-    return (
-        json.loads(content, object_hook=AtLeast) if suffix == ".json" else content.splitlines(keepends=True)
-    )
+    """To the byte, but that a later release may add fields and files to the JSON, and parts to the page."""
+    if suffix == ".json":
+        document = json.loads(content, object_hook=AtLeast)
+        return AtLeast(document, files=AtLeast.fromkeys(document["files"]))
+    return tables_of(content.decode()) if suffix == ".html" else content.splitlines(keepends=True)
+
+
+def tables_of(page):
+    return AtLeast(re.findall(r'aria-label="([^"]*)">\n(<table.*?</table>)', page, re.S))
 
 
 def stop_the_clock(result):
@@ -48,7 +53,7 @@ def folder_of(analyse):
         result = analyse()
         stop_the_clock(result)
         result.save("out")
-        return {"files": contents("out"), "repr": repr(result), "notebook": result._repr_html_().splitlines()}
+        return {"files": contents("out"), "repr": repr(result), "notebook": tables_of(result._repr_html_())}
 
     return case
 

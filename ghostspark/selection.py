@@ -1,0 +1,86 @@
+"""What `select` returns."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Selection:
+    """The variables that a model can do without, and those that it cannot.
+
+    Every loss increase is a share of `loss`, and has a 95 % interval from `ci_low` to `ci_high`.
+
+    Attributes:
+        keep: The variables that stay, with any input that was not tried.
+        drop: Those that can go together, in the order in which they went.
+        path: A row for each of those: variable, and the loss_increase of replacing it and all before it.
+        needed: A row for each variable that was tried and stays: what replacing it added when last tried.
+        tolerance: The loss increase that was allowed.
+        loss: The model's own mean loss.
+        n_rows: The rows that the losses were measured on.
+        columns: The table's columns behind each variable.
+        refit: With `train`, the loss_increase of one refit without `drop`.
+        warnings: Sentences to read before trusting the answer.
+        settings: The arguments, as JSON values.
+        provenance: What ran, on what and when, as JSON values.
+    """
+
+    keep: list[str]
+    drop: list[str]
+    path: pd.DataFrame
+    needed: pd.DataFrame
+    tolerance: float
+    loss: float
+    n_rows: int
+    columns: dict[str, list[str]] = field(default_factory=dict)
+    refit: dict[str, float] | None = None
+    warnings: list[str] = field(default_factory=list)
+    settings: dict[str, Any] = field(default_factory=dict)
+    provenance: dict[str, Any] = field(default_factory=dict)
+
+    def plot(self) -> Figure:
+        """The path, and what the variables that stay would cost."""
+        from ghostspark.report.selection import plot_selection  # noqa: PLC0415 (matplotlib is slow)
+
+        return plot_selection(self)
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write selection.json, selection.csv and selection.html. A result in that folder stays."""
+        from ghostspark.report.files import save_result  # noqa: PLC0415 (matplotlib is slow)
+
+        save_result(self, folder)
+
+    @staticmethod
+    def load(folder: str | os.PathLike[str]) -> Selection:
+        """Read what `save` wrote."""
+        from ghostspark.results.storage.result_folder import load_selection  # noqa: PLC0415 (fsspec is slow)
+
+        return load_selection(folder)
+
+    def log_to_mlflow(
+        self, *, experiment: str | None = None, tracking_uri: str | None = None, run_name: str | None = None
+    ) -> str:
+        """Log to the active MLflow run, or else to a new one, and return the run's id."""
+        from ghostspark.tracking.tracker import log_result  # noqa: PLC0415 (MLflow is slow)
+
+        return log_result(self, experiment=experiment, tracking_uri=tracking_uri, run_name=run_name)
+
+    def __repr__(self) -> str:
+        heading = f"Selection(keep={len(self.keep)}, drop={len(self.drop)}, tolerance={self.tolerance:g})"
+        steps = [self.path.to_string(max_rows=20, float_format="{:.2%}".format)] if self.drop else []
+        return "\n".join(
+            [heading, *steps, f"keep: {self.keep}", *(f"Warning: {text}" for text in self.warnings)]
+        )
+
+    def _repr_html_(self) -> str:
+        from ghostspark.report.page import render_selection  # noqa: PLC0415 (matplotlib is slow)
+
+        return render_selection(self, is_page=False)
