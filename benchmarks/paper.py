@@ -5,7 +5,8 @@ python -m benchmarks.paper [--rent rhBM_Price.Rdata] [--images docs/images]
 
 import argparse
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,15 +18,25 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from ghostspark import Result, relevance, simulate
+from ghostspark.report import facts
 
 Line = tuple[str, str, str]
-BOTH = ["ghost", "permutation"]
+BOTH, WITH_OMISSION = ("ghost", "permutation"), ("ghost", "omission")
 
 
-def analysed(generate: Callable[[int, int], pd.DataFrame], model: Any, seed: int = 0) -> Result:
+def analysed(
+    generate: Callable[[int, int], pd.DataFrame], model: Any, seed: int = 0, method: Sequence[str] = BOTH
+) -> Result:
     """At the paper's sizes: 2,000 rows to fit on and 1,000 to test on."""
     train, test = generate(2000, 2 * seed), generate(1000, 2 * seed + 1)
-    return relevance(model.fit(train.drop(columns="y"), train.y), test, target="y", train=train, method=BOTH)
+    return relevance(
+        model.fit(train.drop(columns="y"), train.y),
+        test,
+        target="y",
+        train=train,
+        method=method,
+        hierarchy=False,
+    )
 
 
 def example_1(seed: int = 0) -> Result:
@@ -77,6 +88,51 @@ def simulated(first: Result, second: Result, third: Result) -> Iterator[Line]:
     yield "3: steps in the eigenvalues", "50, 99", listed(eigenvalue_steps(third))
     heights = np.median(joining_heights(third).reshape(4, 50), axis=1)
     yield "3: median height of joining, by block", "1 and 2 apart; 3 with 4", listed(heights, ".2g")
+
+
+def copula_runs(rho: float, runs: int = 50) -> pd.DataFrame:
+    """A row for each run and variable: relevance and loss increase by both methods, over the MSPE."""
+    tables = []
+    for seed in range(runs):
+        result = analysed(partial(simulate.ten_uniforms, rho=rho), LinearRegression(), seed, WITH_OMISSION)
+        tables.append(over_mspe(result))
+    return pd.concat(tables)
+
+
+def over_mspe(result: Result) -> pd.DataFrame:
+    assert result.mspe
+    runs = {"ghost": result.table, "omission": result.others["omission"].table}
+    columns = {name: table["relevance"] for name, table in runs.items()}
+    columns |= {f"{name}_loss": table["loss_increase"] for name, table in runs.items()}
+    return pd.DataFrame(columns).loc[result.matrix.index] / result.mspe
+
+
+def on_the_half_ring(seed: int = 0) -> pd.DataFrame:
+    """The model is additive, so that a refit can learn x2 from x1."""
+    train, test = simulate.half_ring(2000, 2 * seed), simulate.half_ring(1000, 2 * seed + 1)
+    model = simulate.additive_model(["x1", "x2"]).fit(train.drop(columns="y"), train.y)
+    linear = relevance(model, test, target="y", train=train, method=WITH_OMISSION)
+    runs = {
+        "omission": linear.others["omission"],
+        "linear": linear,
+        "auto": relevance(model, test, ghost="auto"),
+    }
+    return pd.DataFrame({name: run.table["relevance"] for name, run in runs.items()})
+
+
+def journal() -> None:
+    print("\n| The journal's simulation | Figure | ghostspark |\n|---|---|---|")
+    for rho in (0.0, 0.9):
+        means = copula_runs(rho).groupby(level=0).mean().loc[["x1", "x3", "x6"]]
+        for method in WITH_OMISSION:
+            print(f"| Ten uniforms, rho {rho:g} | x1, x3, x6 by {method} | {listed(means[method], '.3f')} |")
+    ring = pd.concat(map(on_the_half_ring, range(10))).groupby(level=0).mean().loc[["x1", "x2"]]
+    for name, values in ring.items():
+        print(f"| Half ring | x1, x2 by {name} | {listed(values, '.4f')} |")
+    blocks = analysed(simulate.three_blocks, LinearRegression())
+    means_by_block = [part.mean() for part in np.split(np.diag(blocks.matrix), [5, 50])]
+    print(f"| Three blocks | mean relevance by block | {listed(means_by_block, '.2g')} |")
+    print(f"| Three blocks | steps in the eigenvalues | {listed(facts.eigenvalue_steps(blocks))} |")
 
 
 def rent_results(path: Path) -> dict[str, Result]:
@@ -146,6 +202,7 @@ def main() -> None:
     print("| Example and figure | Paper | ghostspark |\n|---|---|---|")
     for line in lines:
         print(f"| {' | '.join(line)} |")
+    journal()
     for name, (result, kind) in pictures.items() if arguments.images else ():
         result.plot(kind).savefig(arguments.images / f"{name}.png", dpi=90)
 

@@ -1,12 +1,14 @@
 """Simulated tables with a known answer, for the notebooks, tests and benchmarks.
 
-Each has features x1, x2, ... and the target y. Examples 1 to 3 are those of Delicado and Peña.
+Each has features x1, x2, ... and the target y. Examples 1 to 3 are those of Delicado and Peña. The last
+three tables follow the journal version of their paper.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from sklearn.compose import ColumnTransformer
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import Pipeline, make_pipeline
@@ -57,6 +59,31 @@ def workload(rows: int, p: int = 50, seed: int = 0) -> pd.DataFrame:
     x = correlated_blocks(rows, [(size, 0.7)] * 5, rng)
     signal = x @ np.tile(1 / np.arange(1, size + 1), 5) + x[:, 0] * x[:, size] + np.sin(2 * x[:, 2 * size])
     return labelled(x, signal + rng.standard_normal(rows))
+
+
+def _on_ten_uniforms(pair: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
+    x = np.column_stack([pair, rng.uniform(size=(len(pair), 8))])
+    return labelled(x, x @ [1, 1, 1, 1, 1, 0, 0.5, 0.8, 1.2, 1.5] + rng.standard_normal(len(x)) / 2)
+
+
+def ten_uniforms(rows: int, seed: int = 0, rho: float = 0.9) -> pd.DataFrame:
+    """The linear model of Hooker, Mentch and Zhou. x1 and x2 share a Gaussian copula, and x6 is unused."""
+    rng = np.random.default_rng(seed)
+    return _on_ten_uniforms(special.ndtr(correlated_blocks(rows, [(2, rho)], rng)), rng)
+
+
+def half_ring(rows: int, seed: int = 0) -> pd.DataFrame:
+    """The same model, with (x1, x2) on half a ring. They are uncorrelated, yet x1 all but gives x2."""
+    rng = np.random.default_rng(seed)
+    angle, radius = rng.uniform(0, np.pi, rows), rng.uniform(0.9, 1, rows)
+    return _on_ten_uniforms(np.column_stack([(1 + radius * np.cos(angle)) / 2, radius * np.sin(angle)]), rng)
+
+
+def three_blocks(rows: int, seed: int = 0) -> pd.DataFrame:
+    """A linear model on 5 independent features and 45 that are correlated 0.95. Another 50 are unused."""
+    rng = np.random.default_rng(seed)
+    x = correlated_blocks(rows, [(5, 0.0), (45, 0.95), (50, 0.0)], rng)
+    return labelled(x, x @ np.repeat([1, 1, 0], [5, 45, 50]) + rng.standard_normal(rows))
 
 
 def additive_model(smooth: Sequence[str], pair: Sequence[str] = ()) -> Pipeline:

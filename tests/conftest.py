@@ -47,8 +47,13 @@ def spark(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def reference():
-    """The folder of the rent study's reference results, which is not part of the repository."""
-    folder = ROOT.parent / "shared" / "reference" / "idealista"
+    """The rent study's."""
+    return reference_results("idealista")
+
+
+def reference_results(study):
+    """The folder of the authors' results, which is not part of the repository."""
+    folder = ROOT.parent / "shared" / "reference" / study
     if not folder.is_dir():
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"No reference results in {folder}")
     return folder
