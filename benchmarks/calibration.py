@@ -10,8 +10,8 @@ from sklearn.base import clone
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import LinearRegression
 
-from benchmarks.harness import heading, row
-from ghostspark import relevance, simulate
+from benchmarks.harness import heading, relevance_alone, row
+from ghostspark import simulate
 from ghostspark.results.comparison import compare
 
 MODELS = {"linear": LinearRegression(), "boosted": HistGradientBoostingRegressor(random_state=0)}
@@ -27,9 +27,10 @@ def fit(kind: str, train: pd.DataFrame) -> Any:
 def coverage(kind: str, samples: int, rows: int = 2_000, population: int = 1_000_000) -> float:
     """The share of intervals that hold the relevance in the population. Each sample fits its own ghosts."""
     model = fit(kind, simulate.workload(5_000, 10, seed=10**6))
-    truth = relevance(model, simulate.workload(population, 10, seed=10**6 + 1)).table.relevance
+    truth = relevance_alone(model, simulate.workload(population, 10, seed=10**6 + 1)).table.relevance
     tables = (
-        relevance(model, simulate.workload(rows, 10, seed)).table.loc[truth.index] for seed in range(samples)
+        relevance_alone(model, simulate.workload(rows, 10, seed)).table.loc[truth.index]
+        for seed in range(samples)
     )
     return float(np.mean([truth.between(table.ci_low, table.ci_high) for table in tables]))
 
@@ -56,7 +57,7 @@ def rejections(
     for seed in range(runs):
         rng = np.random.default_rng(seed)
         model, test = fit(kind, generate(rows, rng)), generate(rows, rng)
-        result = relevance(
+        result = relevance_alone(
             model, test, target="y", method=["conditional", "ghost"], ghost=ghost, n_train=rows, seed=seed
         )
         tested = result.table.p_value < 0.05
@@ -70,7 +71,8 @@ def false_alarms(kind: str, pairs: int) -> float:
     """The share of comparisons that find anything between two samples of one population."""
     model = fit(kind, simulate.workload(5_000, 20, seed=10**6))
     results = [
-        relevance(model, simulate.workload(rows, 20, seed)) for seed, rows in enumerate([1000, 4000] * pairs)
+        relevance_alone(model, simulate.workload(rows, 20, seed))
+        for seed, rows in enumerate([1000, 4000] * pairs)
     ]
     return float(np.mean([bool(compare(*pair).changes()) for pair in zip(results[::2], results[1::2])]))
 

@@ -8,9 +8,8 @@ from lightgbm import LGBMRegressor
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression
 
-from benchmarks.harness import heading, row
+from benchmarks.harness import heading, relevance_alone, row
 from benchmarks.public_tables import load
-from ghostspark import relevance
 from ghostspark.results.comparison import compare
 
 # The table, the columns that make the simulated target, and the null ones.
@@ -49,7 +48,7 @@ def null_tests(x: pd.DataFrame, true: list[str], kind: str, ghost: str, runs: in
         table = x.assign(y=signal + rng.standard_normal(len(x))).iloc[rng.permutation(len(x))[:6_000]]
         train, test = table[: len(table) // 2], table[len(table) // 2 :]
         model = _model(kind, seed).fit(train[x.columns], train.y)
-        result = relevance(model, test, target="y", method="conditional", ghost=ghost, seed=seed)
+        result = relevance_alone(model, test, target="y", method="conditional", ghost=ghost, seed=seed)
         found += [
             (name, name not in true, p < 0.05, "poor ghost" in result.doubts.get(str(name), ()))
             for name, p in result.table.p_value.items()
@@ -75,7 +74,7 @@ def null_flags(runs: int) -> pd.Series:
         table = x.assign(y=x.a + x.b + rng.standard_normal(len(x)))
         model = LGBMRegressor(verbose=-1).fit(x[:3_000], table.y[:3_000])
         found.append(
-            relevance(model, table[3_000:], target="y", method="conditional", seed=seed).table.p_value[
+            relevance_alone(model, table[3_000:], target="y", method="conditional", seed=seed).table.p_value[
                 [*"cdef"]
             ]
         )
@@ -92,10 +91,10 @@ def diamonds() -> tuple[Any, pd.DataFrame]:
 def on_diamonds(ghost: str, pairs: int) -> pd.Series:
     """Samples of 5,000 rows, against all 44,000 and against each other."""
     model, table = diamonds()
-    truth, found = relevance(model, table, ghost=ghost).table.relevance, []
+    truth, found = relevance_alone(model, table, ghost=ghost).table.relevance, []
     for seed in range(pairs):
         rows = table.sample(10_000, random_state=seed)
-        pair = [relevance(model, half, ghost=ghost) for half in (rows[:5_000], rows[5_000:])]
+        pair = [relevance_alone(model, half, ghost=ghost) for half in (rows[:5_000], rows[5_000:])]
         for result in pair:
             own = result.table.loc[truth.index]
             covers = truth.between(own.ci_low, own.ci_high)
@@ -112,7 +111,8 @@ def moved_by_a_typo(ghost: str, samples: int) -> float:
     for seed in range(samples):
         rows = table[table.y < 50].sample(5_000, random_state=seed)
         clean, dirty = (
-            relevance(model, part, ghost=ghost).table.relevance for part in (rows, pd.concat([rows, typo]))
+            relevance_alone(model, part, ghost=ghost).table.relevance
+            for part in (rows, pd.concat([rows, typo]))
         )
         moves.append((dirty - clean).abs().max() / clean.max())
     return max(moves)
@@ -123,11 +123,11 @@ def panel_coverage(cluster: str | None, samples: int) -> float:
     table = load("wooldridge", "wagepan")
     inputs = ["educ", "black", "hisp", "exper", "hours", "married", "union"]
     model, men = LinearRegression().fit(table[inputs], table.lwage), [*table.groupby("nr").indices.values()]
-    truth, rng, found = relevance(model, table).table.relevance, np.random.default_rng(0), []
+    truth, rng, found = relevance_alone(model, table).table.relevance, np.random.default_rng(0), []
     for _ in range(samples):
         drawn = [men[man] for man in rng.integers(len(men), size=300)]
         rows = table.iloc[np.concatenate(drawn)].assign(man=np.repeat(np.arange(300), list(map(len, drawn))))
-        own = relevance(model, rows, cluster=cluster).table.loc[truth.index]
+        own = relevance_alone(model, rows, cluster=cluster).table.loc[truth.index]
         found.append(truth.between(own.ci_low, own.ci_high).mean())
     return float(np.mean(found))
 

@@ -16,9 +16,8 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OrdinalEncoder, StandardScaler
 
-from benchmarks.harness import heading, row
+from benchmarks.harness import heading, relevance_alone, row
 from benchmarks.public_tables import TABLES
-from ghostspark import relevance
 
 MODELS = ("boosting", "forest")
 MOST_ROWS = 40_000
@@ -104,13 +103,13 @@ def measure(name: str, kind: str, splits: int) -> pd.DataFrame:
 
 def _on_split(kind: str, train: pd.DataFrame, test: pd.DataFrame) -> pd.DataFrame:
     model, refit = fit(kind, train), refit_losses(kind, train, test)
-    default, x = relevance(model, test, target="target"), test.drop(columns="target")
+    default, x = relevance_alone(model, test, target="target"), test.drop(columns="target")
     permuted = permutation_importance(
         model, x, test.target, scoring="neg_mean_squared_error", n_repeats=3, random_state=0
     )
     found = {
         "linear": default.table.relevance,
-        "auto": relevance(model, test, target="target", ghost="auto").table.relevance,
+        "auto": relevance_alone(model, test, target="target", ghost="auto").table.relevance,
         # A random draw adds the variable's spread a second time.
         "permutation": pd.Series(permuted.importances_mean, x.columns) / 2,
         "cfi": cfi(model, test) / 2,
@@ -169,7 +168,7 @@ def diamond_sizes(without_typos: bool) -> pd.DataFrame:
         predicted = refit.predict(x.assign(**{name: line.predict(unseen.drop(columns=name))}))
         helped[name] = np.mean((predicted - test.target) ** 2) - whole
     found = {
-        "auto": relevance(model, x, ghost="auto").table.relevance,
+        "auto": relevance_alone(model, x, ghost="auto").table.relevance,
         "refit": refit_losses("boosting", train, test),
         "helped": pd.Series(helped),
     }
