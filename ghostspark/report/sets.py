@@ -20,7 +20,8 @@ _FAR_MORE = 2.0
 # A further set must have this share of the first one's relevance.
 _WORTH_A_WORD = 0.1
 _MOST_LINES, _SINGLES_OF_A_SET = 40, 4
-_LABEL_LENGTH, _DEEPEST = 40, 8
+# In characters: of a label, of the deepest indent, and across the figure.
+_LABEL_LENGTH, _MOST_INDENT, _CHARACTERS = 40, 16, 106
 
 
 def tops(result: Result) -> list[Node]:
@@ -92,29 +93,32 @@ def _most_relevant(roots: Sequence[Node]) -> set[Node]:
 def hierarchy(result: Result) -> Canvas:
     shown = lines(tops(result))
     figure = canvas(look.rows_height(len(shown), 1.3))
-    names, bars = figure.subplots(1, 2, width_ratios=[1, 1.05])
-    _draw_tree(names, shown, len(result.table))
+    texts = [_label(own.node, len(result.table)) if own.node else f"{own.hidden:,} more" for own in shown]
+    # The names get no more room than they need, so that each is near its bar.
+    indent = min(2, _MOST_INDENT / max(1, *(line.depth for line in shown)))
+    lengths = (len(text) * (1 if text.isascii() else 1.6) for text in texts)
+    room = 2 + max(indent * line.depth + length for line, length in zip(shown, lengths))
+    names, bars = figure.subplots(1, 2, width_ratios=[room, _CHARACTERS - room])
+    _draw_tree(names, shown, texts, indent)
+    names.set_xlim(0, room)
     _draw_shares(bars, {row: line.node for row, line in enumerate(shown) if line.node})
     for axes in (names, bars):
         axes.set(ylim=(len(shown) - 0.5, -0.5), yticks=[])
-    names.set_title("Sets of variables that stand in for each other")
+    figure.suptitle("Sets of variables that stand in for each other", x=0.01, ha="left", size=10)
     figure.legend(loc="outside lower right", ncols=3)
     return figure
 
 
-def _draw_tree(axes: Axes, shown: list[Line], n_variables: int) -> None:
-    step = 0.3 / max(_DEEPEST, *(line.depth for line in shown))
-    for row, line in enumerate(shown):
+def _draw_tree(axes: Axes, shown: list[Line], texts: list[str], step: float) -> None:
+    for row, (line, text) in enumerate(zip(shown, texts)):
         left, is_set = line.depth * step, bool(line.node and line.node.children)
         if line.parent is not None:
             stem = left - 0.7 * step
             axes.plot(
                 [stem, stem, left - 0.15 * step], [line.parent + 0.4, row, row], color="#aab3bd", lw=0.8
             )
-        text = _label(line.node, n_variables) if line.node else f"{line.hidden:,} more"
         style = {"color": BLUE if is_set else INK if line.node else MUTED}
         axes.text(left, row, text, va="center", in_layout=False, fontdict=style)
-    axes.set_xlim(0, 1)
     axes.set_axis_off()
 
 

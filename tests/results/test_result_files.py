@@ -40,7 +40,14 @@ def test_a_saved_folder_loads_to_the_bit():
     full_result().save("out")
     assert_same(Result.load("out"), full_result())
     assert sorted(os.listdir("out")) == [
-        *("eigenvalues.csv", "eigenvectors.csv", "matrix.csv", "matrix_permutation.csv", "relevance.csv"),
+        *(
+            "eigenvalues.csv",
+            "eigenvectors.csv",
+            "hierarchy.csv",
+            "matrix.csv",
+            "matrix_permutation.csv",
+            "relevance.csv",
+        ),
         *("report.html", "result.json", "segments.csv", "top_rows.csv"),
     ]
     matrix = [list(map(float, row[1:])) for row in rows_of(Path("out/matrix.csv").read_bytes())[1:]]
