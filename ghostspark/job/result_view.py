@@ -15,7 +15,7 @@ def show(result: Result | Selection) -> None:
 
 def show_result(result: Result) -> None:
     sentences = summary(result)
-    if lead := set_sentences(leading_sets(result)):
+    if lead := set_sentences(leading_sets(result), len(result.table)):
         tell(" ".join(sentences[: len(lead)]))
         tell("")
     shown = result.table.reindex(variables(result)).head(MOST_ROWS)
@@ -37,7 +37,9 @@ def show_result(result: Result) -> None:
             columns["q_value"] = figures(each.table["q_value"].reindex(shown.index), ".2g")
     error = "" if result.mspe is None else f", {result.provenance.get('error') or 'MSPE'} {result.mspe:.4g}"
     tell(f"Relevance by {', '.join(methods)}: {result.n_rows:,} rows, scorer {result.scorer}{error}")
-    print_table(list(shown.index), columns, len(variables(result)), "relevance.csv")
+    print_table(
+        list(shown.index), columns, len(variables(result)), "relevance.csv", spare=("scaled", "ghost_r2")
+    )
     if "pseudo_f" in columns and result.critical_f is not None:
         tell(f"The critical pseudo_f is {result.critical_f:.3g}. It is calibrated for least squares only.")
     _show_components(result)

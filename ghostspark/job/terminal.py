@@ -93,8 +93,19 @@ def _lines(label: str) -> Iterator[Advance]:
     yield advance
 
 
-def print_table(names: list[str], columns: dict[str, list[str]], total: int, rest_in: str | None) -> None:
-    console = _console()
+def print_table(
+    names: list[str],
+    columns: dict[str, list[str]],
+    total: int,
+    rest_in: str | None,
+    spare: Iterable[str] = (),
+) -> None:
+    """The `spare` columns give way in turn, rather than have a narrow terminal break the names."""
+    console, columns = _console(), dict(columns)
+    for heading in spare if sys.stdout.isatty() else ():
+        widths = (max(map(len, [title, *cells])) + 3 for title, cells in columns.items())
+        if max(map(len, names), default=0) + sum(widths) > console.width:
+            columns.pop(heading, None)
     table = Table(box=box.SIMPLE_HEAD if sys.stdout.isatty() else box.ASCII2, pad_edge=False, show_edge=False)
     table.add_column("variable", overflow="fold", min_width=8)
     for heading in columns:

@@ -66,7 +66,7 @@ def leading_sets(result: Result) -> list[Node]:
 def _sentences(result: Result) -> list[str]:
     leading = leading_sets(result)
     redundancy = _redundancy(result, leading)
-    found: list[str | None] = [*set_sentences(leading)]
+    found: list[str | None] = [*set_sentences(leading, len(result.table))]
     if not facts.has_effects(result):
         nothing = "Every relevance is 0: no variable, replaced on its own, changes the model's output."
         found += [nothing, *redundancy, _other_methods(result)]
@@ -77,7 +77,7 @@ def _sentences(result: Result) -> list[str]:
     return [sentence for sentence in (*found, _unranked(result)) if sentence]
 
 
-def set_sentences(leading: list[Node]) -> list[str]:
+def set_sentences(leading: list[Node], n_variables: int) -> list[str]:
     def shares(node: Node) -> tuple[str, str]:
         own = node.of_variance * node.separate / node.relevance
         return "about all" if node.of_variance > 0.995 else percent(node.of_variance), percent(
@@ -85,6 +85,8 @@ def set_sentences(leading: list[Node]) -> list[str]:
         )
 
     def names(node: Node) -> str:
+        if len(node.variables) == n_variables > _NAMED:
+            return f"The {n_variables:,} variables"
         return marked_names(node.variables if len(node.variables) <= _NAMED else node.by_relevance, _NAMED)
 
     if not leading:
