@@ -58,6 +58,7 @@ def test_on_a_small_table_each_set_is_its_group(options):
     result = relevance(model, data, **options)
     pairs = list(with_groups(model, data, result, **options))
     assert len(pairs) > 1
+    assert not any("lacks the set" in warning for warning in result.warnings)
     for row, group in pairs:
         if options.get("scorer") and row.relevance != pytest.approx(group.relevance):
             # Many levels through `predict` are scored on some of the rows.
@@ -158,12 +159,13 @@ def test_a_set_that_the_model_refuses_is_left_out():
 
     def model(frame):
         if frame.a.nunique() == 1 and len(frame) == len(x):
-            raise ValueError("a is constant")
+            raise RuntimeError("a is constant")
         return frame.a + frame.b
 
     result = relevance(model, x)
     assert sets_of(result) == {frozenset("abc")}
-    assert any("lacks the set 'a', 'b', 'c', 'd'" in warning for warning in result.warnings)
+    assert "lacks the set 'a', 'b', 'c', 'd'" in result.warnings[-1]
+    assert "RuntimeError: a is constant" in result.warnings[-1]
     assert result.plot("hierarchy").axes
 
 

@@ -63,9 +63,9 @@ class ResultBuilder:
         if by_ghosts:
             by_ghosts.hierarchy = first.hierarchy.copy()
         first.warnings += [
-            f"The hierarchy lacks the set {quoted(names[v] for v in branch.members)}, since the model fails "
-            "when they are replaced together. Pass them in `groups` to see why."
-            for branch in sets.refused
+            f"The hierarchy lacks the set {quoted(names[v] for v in branch.members)}, since replacing them "
+            f"together failed ({why})."
+            for branch, why in sets.refused.items()
         ]
 
     def _for(self, method: str) -> ResultBuilder:

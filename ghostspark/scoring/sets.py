@@ -6,12 +6,12 @@ Sets that share no variable are fitted and scored together, as the variables of 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from ghostspark.errors import GhostsparkError
+from ghostspark.errors import GhostsparkError, first_line
 from ghostspark.replacement.auto.ghosts import DonorGhosts
 from ghostspark.replacement.factors import factor_columns
 from ghostspark.replacement.methods import by_ghosts
@@ -50,8 +50,8 @@ class MeasuredSet:
 class MeasuredTree:
     tree: Branch
     sets: dict[Branch, MeasuredSet]
-    refused: list[Branch]
-    """The model fails when one of these is replaced."""
+    refused: dict[Branch, str]
+    """Why a set could not be replaced."""
     variance: float
     """Of the model's output."""
 
@@ -65,11 +65,11 @@ class SetScorer:
     """How many pass 2 would have taken without a shortcut."""
     outliers: np.ndarray
     """The inputs of rows that a sample must not miss."""
+    _refused: dict[Branch, str] = field(default_factory=dict)
 
     def measure(self, tree: Branch, variance: float, with_singles: bool) -> MeasuredTree:
         n_variables, level = len(tree.members), [tree]
         found: dict[Branch, MeasuredSet] = {}
-        tried: list[Branch] = []
         sets, fits = _MOST_SETS, max(_FITS_A_VARIABLE * n_variables, _LEAST_FITS) + n_variables
         while level:
             chosen = []
@@ -78,7 +78,6 @@ class SetScorer:
                     chosen.append(branch)
                     sets, fits = sets - 1, fits - len(branch.members)
             found |= self._layer(chosen)
-            tried += chosen
             sizes = {branch: own.relevance.mean[own.place] for branch, own in found.items()}
             level = [
                 child
@@ -88,7 +87,7 @@ class SetScorer:
             ]
         if with_singles:
             found |= self._layer([branch for branch in tree.walk() if not branch.children])
-        return MeasuredTree(tree, found, [branch for branch in tried if branch not in found], variance)
+        return MeasuredTree(tree, found, dict(self._refused), variance)
 
     def _layer(self, branches: list[Branch]) -> Iterator[tuple[Branch, MeasuredSet]]:
         layout = self.table.layout
@@ -103,7 +102,10 @@ class SetScorer:
     def _or_halves(self, blocks: dict[Branch, np.ndarray]) -> list[tuple[Branch, MeasuredSet]]:
         try:
             return list(zip(blocks, self._together(list(blocks.values()))))
-        except GhostsparkError:
+        except Exception as error:
+            # A model may refuse these rows in any way, and that must not cost the result of pass 2.
+            if len(blocks) == 1:
+                self._refused.update(dict.fromkeys(blocks, first_line(error.__cause__ or error).rstrip(".")))
             items, middle = list(blocks.items()), len(blocks) // 2
             halves = (items[:middle], items[middle:]) if middle else ()
             return [found for half in halves for found in self._or_halves(dict(half))]

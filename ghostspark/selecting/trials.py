@@ -80,7 +80,7 @@ class ByDonors(Trials):
     def _increase(self, without: Sequence[int]) -> np.ndarray:
         judge, count = self.judge, self._n_draws
         steps = [tuple(without[: k + 1]) for k in range(len(without))]
-        # Those of the latest trials are kept as well, since one of them may be the next step.
+        # The links of other trials along this path are kept, since one of them may be the next step.
         self._links = {s: link for s, link in self._links.items() if s[:-1] == tuple(without[: len(s) - 1])}
         drawn = predict_on(judge.scorer, self._chain.draw([self._link(step) for step in steps]))
         effects = judge.predicted - drawn.reshape(len(drawn), count, -1).transpose(1, 0, 2)
