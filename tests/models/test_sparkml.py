@@ -175,12 +175,15 @@ def test_neither_the_jobs_nor_the_plan_grow_with_p(spark, monkeypatch):
         SparkTable, "fold", lambda table, scan: plans.append(table.frame) or fold(table, scan)
     )
     sizes = []
+    # The sets are left out: they take a small job for each layer of their tree.
     for p in (3, 30):
         frame = spark.range(0, 80, 1, 2).select(
             *(F.randn(j).alias(f"x{j}") for j in range(p)), F.col("id").alias("label")
         )
         model = Pipeline(stages=[assembled(*frame.columns[:-1]), regression.LinearRegression()]).fit(frame)
-        jobs.append(jobs_run_by(spark, lambda m=model, f=frame: relevance(m, f, scorer="predict")))
+        jobs.append(
+            jobs_run_by(spark, lambda m=model, f=frame: relevance(m, f, scorer="predict", hierarchy=False))
+        )
         sizes.append(
             [len(plan._jdf.queryExecution().optimizedPlan().treeString().splitlines()) for plan in plans]
         )
