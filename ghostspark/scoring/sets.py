@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ghostspark import limits
 from ghostspark.errors import GhostsparkError, first_line
 from ghostspark.replacement.auto.ghosts import DonorGhosts
 from ghostspark.replacement.factors import factor_columns
@@ -155,7 +156,9 @@ class SetScorer:
                 for part, new in ((rows.cluster, content), (rows.weight, weight))
             )
             first = replace(hosts, x=x, weight=own, keys=content, cluster=cluster)
-        rest = rows.take(np.flatnonzero(~is_outlier)[: self._affordable(1, 1)])
+        # A model without a shortcut is given them all in one call.
+        room = min(self._affordable(1, 1), max(limits.batch_rows(len(rows.x)) - len(first), 1))
+        rest = rows.take(np.flatnonzero(~is_outlier)[:room])
         return DriverRows(self.scorer, Rows.joined([first, rest]) if len(first) else rest), len(first)
 
 
