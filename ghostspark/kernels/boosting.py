@@ -6,9 +6,34 @@ the lock that would let the fits run side by side. Node k has the children 2k + 
 
 import numpy as np
 
-from ghostspark.kernels.compiling import compiled
+from ghostspark.kernels.compiling import compiled, part, u64
 
 NO_CUT = 255
+
+
+@part
+def _best_cut(histogram: np.ndarray, least_weight: float) -> tuple[int, int]:
+    """The feature and the last bin that goes left. `histogram` is (feature, bin, pull or weight)."""
+    n_features, n_bins, _ = histogram.shape
+    pull, mass = 0.0, 0.0
+    for cut in range(n_bins):
+        pull += histogram[0, cut, 0]
+        mass += histogram[0, cut, 1]
+    gain, best_feature, best_cut = pull * pull / (mass + 1), 0, NO_CUT
+    for feature in range(n_features if mass >= 2 * least_weight else 0):
+        pull_left, left = 0.0, 0.0
+        for cut in range(n_bins - 1):
+            # An empty bin holds rounding noise. A branch on it would be mispredicted all the time.
+            is_filled = np.float64(histogram[feature, cut, 1] >= 1e-9)
+            pull_left += is_filled * histogram[feature, cut, 0]
+            left += is_filled * histogram[feature, cut, 1]
+            if mass - left < least_weight:
+                break
+            pull_right = pull - pull_left
+            found = pull_left * pull_left / (left + 1) + pull_right * pull_right / (mass - left + 1)
+            if found > gain and left >= least_weight:
+                gain, best_feature, best_cut = found, feature, cut
+    return best_feature, best_cut
 
 
 @compiled
@@ -34,6 +59,7 @@ def grow(
     n_inner = features.shape[1]
     histogram = np.zeros(((n_inner + 1) // 2, n_features, n_bins, 2))
     flat, size = histogram.reshape(-1), 2 * n_features * n_bins
+    cells = flat.reshape(-1, size)
     node, counted = np.zeros(n_rows, np.uint32), np.zeros(n_train + 1, np.uint32)
     totals = np.zeros((n_inner + 1, 2))
     best_loss, best = np.inf, 0
@@ -51,51 +77,33 @@ def grow(
         while first < n_inner:
             # Only left children are counted. A right one is its parent less that.
             for k in range((first - 1) // 2 if first else -1, -1, -1):
+                parent, right = cells[k], cells[2 * k + 1]
                 for cell in range(size):
-                    flat[(2 * k + 1) * size + cell] = flat[k * size + cell]
+                    right[cell] = parent[cell]
             for k in range(0, first + 1, 2):
-                flat[k * size : (k + 1) * size] = 0.0
-            count = 0
-            for row in range(n_train):
+                cells[k] = 0.0
+            count = u64(0)
+            for row in range(u64(n_train)):
                 counted[count] = row
-                count += (node[row] - first + 1) & 1
+                count += u64((node[row] - first + 1) & 1)
             for i in range(count):
                 row = counted[i]
                 mass = weight[row]
                 pull, start = mass * min(max(residual[row], -clip), clip), (node[row] - first) * size
                 for feature in range(n_features):
-                    at_bin = np.uint64(start + 2 * (feature * n_bins + bins[row, feature]))
+                    at_bin = u64(start + 2 * (feature * n_bins + bins[row, feature]))
                     flat[at_bin] += pull
-                    flat[at_bin + np.uint64(1)] += mass
+                    flat[at_bin + u64(1)] += mass
             for k in range(1, first + 1, 2):
+                left, right = cells[k - 1], cells[k]
                 for cell in range(size):
-                    flat[k * size + cell] -= flat[(k - 1) * size + cell]
+                    right[cell] -= left[cell]
             for k in range(first + 1):
-                pull, mass = 0.0, 0.0
-                for cut in range(n_bins):
-                    pull += histogram[k, 0, cut, 0]
-                    mass += histogram[k, 0, cut, 1]
-                gain = pull * pull / (mass + 1)
-                features[tree, first + k], cuts[tree, first + k] = 0, NO_CUT
-                for feature in range(n_features if mass >= 2 * least_weight else 0):
-                    pull_left, left = 0.0, 0.0
-                    for cut in range(n_bins - 1):
-                        if histogram[k, feature, cut, 1] < 1e-9:
-                            continue
-                        pull_left += histogram[k, feature, cut, 0]
-                        left += histogram[k, feature, cut, 1]
-                        if mass - left < least_weight:
-                            break
-                        if left >= least_weight:
-                            pull_right = pull - pull_left
-                            found = pull_left * pull_left / (left + 1) + pull_right * pull_right / (
-                                mass - left + 1
-                            )
-                            if found > gain:
-                                gain, features[tree, first + k], cuts[tree, first + k] = found, feature, cut
-            for row in range(n_rows):
+                features[tree, first + k], cuts[tree, first + k] = _best_cut(histogram[k], least_weight)
+            tested, above = features[tree], cuts[tree]
+            for row in range(u64(n_rows)):
                 at = node[row]
-                node[row] = 2 * at + 1 + (bins[row, features[tree, at]] > cuts[tree, at])
+                node[row] = 2 * at + 1 + (bins[row, tested[at]] > above[at])
             first = 2 * first + 1
         totals[:] = 0.0
         for row in range(n_train):

@@ -52,6 +52,7 @@ def select(model: object, data: object, options: Options, tolerance: float) -> S
     trials, notes = _trials(judge, opened.options)
     names, unread = list(layout.variables), layout.roles.unread
     candidates = [v for v, block in enumerate(layout.blocks) if not unread.issuperset(layout.names[block])]
+    trials.prepare(candidates)
     with progress.step("Removing variables") as advance, progress.reporting_to(None):
         found = search(
             candidates, trials.increase, estimate, tolerance * loss, (tolerance + _UNSURE) * loss, advance

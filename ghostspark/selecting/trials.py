@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,7 @@ from ghostspark.replacement.sets import SetFitter
 from ghostspark.scoring.base import Scorer
 from ghostspark.scoring.on_driver import DriverRows, predict_on
 from ghostspark.stats.losses import Loss
+from ghostspark.system import progress, threads
 from ghostspark.table.rows import Rows
 from ghostspark.table.surveyed import SurveyedTable
 
@@ -42,6 +44,9 @@ class Trials(ABC):
 
     def __init__(self, judge: Judge) -> None:
         self.judge, self.blocks = judge, judge.table.layout.blocks
+
+    def prepare(self, variables: Sequence[int]) -> None:  # noqa: B027 (most kinds need nothing)
+        """Each of these is about to be tried alone."""
 
     def increase(self, without: Sequence[int]) -> np.ndarray:
         """By row."""
@@ -76,6 +81,16 @@ class ByDonors(Trials):
         self._fitter, self._n_draws = fitter, int(np.clip(_DRAWN_ROWS // len(judge.rows), *_DRAWS))
         self._chain = Chain(fitter, judge.rows, self._n_draws)
         self._links: dict[tuple[int, ...], DonorGhosts] = {}
+
+    def prepare(self, variables: Sequence[int]) -> None:
+        def fit(v: int) -> None:
+            # The trial meets the error again, and reports it.
+            with suppress(GhostsparkError):
+                self._link((v,))
+
+        with progress.step("Fitting the ghosts") as advance:
+            for done, _ in enumerate(threads.ordered_map(fit, variables), 1):
+                advance(done, len(variables))
 
     def _increase(self, without: Sequence[int]) -> np.ndarray:
         judge, count = self.judge, self._n_draws

@@ -9,6 +9,7 @@ from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.metrics import mean_squared_error
 from sklearn.pipeline import make_pipeline
+from threadpoolctl import threadpool_limits
 
 from benchmarks import selection as benchmark
 from benchmarks.public_tables import TABLES
@@ -61,6 +62,13 @@ def test_the_chain_of_donors_gives_the_normal_conditional_mean():
         rest = data.drop(columns=["y", *found.drop[:step]]).assign(one=1.0)
         expected = mean_squared_error(data.y, LinearRegression().fit(rest, x @ slopes).predict(rest))
         assert row.loss_increase == pytest.approx(expected / found.loss - 1, rel=0.08, abs=0.01)
+
+
+def test_fits_made_side_by_side_give_the_path_of_one_core():
+    with threadpool_limits(1):
+        alone = select(MODEL, TEST, target="y")
+    pd.testing.assert_frame_equal(select(MODEL, TEST, target="y").path, alone.path)
+    assert len(alone.path) == 3
 
 
 def test_a_curved_copy_can_go_only_by_donors():
