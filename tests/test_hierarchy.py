@@ -180,6 +180,14 @@ def test_diamonds_open_with_their_size(ghost, rows):
         assert row.ci_low <= group.relevance <= row.ci_high, row.variables
 
 
+def test_the_set_of_all_variables_leads_only_if_no_other_does():
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame(rng.standard_normal((3000, 6)) + rng.standard_normal((3000, 1)), columns=list("abcdef"))
+    assert summary(relevance(lambda own: own.sum(axis=1), x))[0].startswith("'a', 'b', 'c', 'd', 'e'")
+    x["b"] = x.a + 0.1 * x.b
+    assert summary(relevance(lambda own: own.sum(axis=1), x))[0].startswith(("'a' and 'b'", "'b' and 'a'"))
+
+
 def test_the_summary_leads_with_a_set_only_if_it_matters_far_more():
     table = simulate.example_1(2000)
     x = table.drop(columns="y")

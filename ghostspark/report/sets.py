@@ -36,11 +36,17 @@ def standing_out(result: Result) -> list[Node]:
     """The sets that matter far more than their members, and more than any one variable.
 
     Any set around such a one has as much, so they are ranked by what they add to the sets within them.
+    That of all the variables carries everything in any table, and so comes last.
     """
+
+    def rank(node: Node) -> tuple[bool, float]:
+        within = sum(child.relevance for child in node.children)
+        return len(node.variables) == len(result.table), within - node.relevance
+
     nodes = [node for top in tops(result) for node in top.walk() if node.of_variance > 0]
     largest = max((node.relevance for node in nodes if not node.children), default=0.0)
     chosen: list[Node] = []
-    for node in sorted(nodes, key=lambda node: sum(c.relevance for c in node.children) - node.relevance):
+    for node in sorted(nodes, key=rank):
         is_far_more = node.relevance >= max(_FAR_MORE * node.separate, largest)
         if node.children and is_far_more and all(set(node.variables).isdisjoint(n.variables) for n in chosen):
             chosen.append(node)
