@@ -97,6 +97,10 @@ class Batch:
     fingerprint: Fingerprint
     bad_weights: int
 
+    def copy_of(self, rows: np.ndarray, roles: Roles) -> pd.DataFrame:
+        """Some rows to keep. The last copy joins the columns, each of which would else take a kilobyte."""
+        return self.frame.take(rows)[roles.columns].copy()
+
 
 def read_batch(frame: pd.DataFrame, roles: Roles) -> Batch:
     rows_read, bad_weights, weight = len(frame), 0, None

@@ -133,9 +133,7 @@ def survey_frames(roles: Roles, sampling: Sampling, frames: Frames, partition: i
             return survey
         keys = keys_of(batch.hashes)
         chosen = np.flatnonzero(priority(keys) < fraction)
-        return replace(
-            survey, sample=[(_copy_rows(batch, chosen, roles), keys[chosen])] if len(chosen) else []
-        )
+        return replace(survey, sample=[(batch.copy_of(chosen, roles), keys[chosen])] if len(chosen) else [])
 
     return merge_all(with_sample(*pair) for pair in threads.ordered_map(read, frames))
 
@@ -152,7 +150,7 @@ def _survey_batch(batch: Batch, roles: Roles, numbers: list[int]) -> Survey:
         missing[j], infinite[j] = gaps.sum(), (~finite & ~gaps).sum()
         total[j], observed_weight[j] = x[j, finite] @ weight[finite], weight[finite].sum()
         if missing[j] and len(with_gap) < EXAMPLE_ROWS:
-            with_gap[roles.inputs[j]] = _copy_rows(batch, np.array([gaps.argmax()]), roles)
+            with_gap[roles.inputs[j]] = batch.copy_of(np.array([gaps.argmax()]), roles)
 
     plain = not (missing[numbers].any() or infinite.any() or roles.categorical.intersection(roles.predictors))
     in_order = numbers == list(range(len(x)))
@@ -160,7 +158,7 @@ def _survey_batch(batch: Batch, roles: Roles, numbers: list[int]) -> Survey:
         tuple(name for name in columns if name in roles.categorical) for columns in roles.variables.values()
     )
     counted = {(name,) for name in batch.coded} | set(filter(None, joint))
-    first_rows = _copy_rows(batch, np.arange(min(EXAMPLE_ROWS, len(weight))), roles)
+    first_rows = batch.copy_of(np.arange(min(EXAMPLE_ROWS, len(weight))), roles)
     return Survey(
         fingerprint=batch.fingerprint,
         rows=len(weight),
@@ -197,7 +195,3 @@ def _distinct_ids(ids: pd.DataFrame) -> Distinct | None:
     except (TypeError, ValueError):
         return None  # Lists and maps.
     return Distinct.of(_COUNTED_IDS, hashes.to_numpy())
-
-
-def _copy_rows(batch: Batch, rows: np.ndarray, roles: Roles) -> pd.DataFrame:
-    return batch.frame.take(rows)[roles.columns]

@@ -154,10 +154,9 @@ class SurveyedTable:
 def survey_table(table: Table, match: Match, options: Options) -> tuple[SurveyedTable, Model]:
     """Also gives the model, with what the table's rows have shown of it."""
     before, width = match.roles, len(match.roles.inputs)
-    fraction = sample_fraction(table.count(), width) if options.needs_sample else 0.0
-    small = (
-        min(1.0, limits.small_sample_rows(width) / max(table.count(), 1)) if options.has_hierarchy else 0.0
-    )
+    rows = table.count() if options.needs_sample or options.has_hierarchy else 0
+    fraction = sample_fraction(rows, width) if options.needs_sample else 0.0
+    small = min(1.0, limits.small_sample_rows(width) / max(rows, 1)) if options.has_hierarchy else 0.0
     sampling = Sampling(options.seed, fraction, small_fraction=small)
     survey = _survey(table, before, sampling, "Reading the table")
     planning.check_values(survey, before)

@@ -47,7 +47,7 @@ class Witnesses:
         keys, first = np.unique(keys, return_index=True)
         if not len(keys):
             return cls(limit, [])
-        return cls(limit, [(keys[:limit], batch.frame.take(rows[first[:limit]])[roles.columns])])
+        return cls(limit, [(keys[:limit], batch.copy_of(rows[first[:limit]], roles))])
 
     def merge(self, other: Witnesses) -> Witnesses:
         if not (self.parts and other.parts):

@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from ghostspark import GhostsparkError, relevance
-from ghostspark.engines.spark.parquet import DECLINED
+from ghostspark.engines.spark.parquet import DECLINED, ParquetFiles, Span
 from ghostspark.engines.spark.table import SparkTable
 from ghostspark.sources.reading import read_table
 from ghostspark.sources.source import Source
@@ -39,6 +39,7 @@ def has_sparks_rows(frame):
         return False
     found = Counter(tuple(row.values()) for batch in batches for row in batch.to_pylist())
     assert found == Counter(map(tuple, frame.collect()))
+    assert files.count() == found.total()
     return True
 
 
@@ -110,6 +111,14 @@ def test_a_file_that_grew_since_spark_listed_it(spark, tmp_path):
     frame = spark.read.parquet(str(tmp_path))
     put(tmp_path / "x.parquet", 9)
     assert SparkTable(frame).files is None
+
+
+def test_footers_that_cannot_be_read_leave_the_count_to_spark(spark, tmp_path):
+    put(tmp_path / "x.parquet")
+    (tmp_path / "y.parquet").write_bytes(b"not a Parquet file")
+    reader = spark.read.schema("a string").option("ignoreCorruptFiles", True)
+    assert SparkTable(reader.parquet(str(tmp_path))).count() == 3
+    assert ParquetFiles({}, (), [[Span(str(tmp_path / "y.parquet"), 0, 18)]]).count() is None
 
 
 def test_a_damaged_file_is_refused_as_spark_refuses_it(spark, tmp_path):

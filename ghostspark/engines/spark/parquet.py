@@ -20,6 +20,7 @@ DECLINED = "pyarrow would not read these files as Spark does"
 
 _TASK_BYTES = 512 * MB
 _OPEN_COST = 1 * MB
+_FEW_FILES = 100
 # Each column has a buffer of its own. Small reads keep the memory low however large a row group is.
 _BUFFER_BYTES = 16 * 1024
 # Beyond these spellings, Spark's reading of a folder's value is not Python's.
@@ -71,6 +72,16 @@ class ParquetFiles:
                 pa.default_memory_pool().release_unused()
         except (OSError, KeyError, ValueError, OverflowError, pa.ArrowException) as error:
             raise GhostsparkError(DECLINED) from error
+
+    def count(self) -> int | None:
+        """From the footers. None if Spark would be quicker, or one cannot be read."""
+        paths = {span.path for spans in self.tasks for span in spans}
+        try:
+            return (
+                sum(pq.read_metadata(path).num_rows for path in paths) if len(paths) <= _FEW_FILES else None
+            )
+        except (OSError, pa.ArrowException):
+            return None
 
     def first_batch(self, columns: Sequence[str], rows: int) -> list[pa.RecordBatch]:
         """Empty when the files have no rows."""

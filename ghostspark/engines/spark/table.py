@@ -75,10 +75,10 @@ class SparkTable(Table):
             return [take_as_arrow(self._select(self._expressions(columns)), schema, rows)]
 
     def count(self) -> int:
-        return self._count
+        return (self.files and self.files.count()) or self._counted_by_spark
 
     @cached_property
-    def _count(self) -> int:
+    def _counted_by_spark(self) -> int:
         with explained():
             return self.frame.count()
 
@@ -97,10 +97,10 @@ class SparkTable(Table):
         if files:
             _check_each_once(receipt.shares, len(files.tasks))
             self.files = files.having_read(scan.columns)
-        elif scan.is_counted and receipt.rows != self.count():
+        elif scan.is_counted and receipt.rows != self._counted_by_spark:
             raise GhostsparkError(
                 f"The table changed between the passes, or Spark lost or doubled a partial result: it counts "
-                f"{self.count():,} rows, and its tasks report {receipt.rows:,}. {TABLE_CHANGED}"
+                f"{self._counted_by_spark:,} rows, and its tasks report {receipt.rows:,}. {TABLE_CHANGED}"
             )
         return whole.summary if whole else None
 
