@@ -1,6 +1,7 @@
 """The tree of sets, and each set's relevance against a run that has it as a group."""
 
 import json
+import warnings
 from itertools import combinations
 
 import numpy as np
@@ -210,6 +211,31 @@ def test_two_hundred_variables_fit_one_figure():
     boxes = [text.get_window_extent() for text in figure.axes[0].texts]
     assert 10 < len(boxes) <= 41
     assert not any(a.overlaps(b) for a, b in combinations([*boxes, figure.axes[1].bbox], 2))
+
+
+def test_the_figure_cuts_a_name_only_if_its_set_does_not_fit():
+    names = ["hdl", "cholesterol_to_hdl_ratio", "systolic_pressure_at_rest", "diastolic_pressure_at_rest"]
+    x = pd.DataFrame(
+        simulate.correlated_blocks(500, [(2, 0.95)] * 2, np.random.default_rng(0)), columns=names
+    )
+    figure = relevance(lambda frame: frame @ [2, 1, 2, 1], x).plot("hierarchy")
+    shown = {text.get_text() for text in figure.axes[0].texts}
+    assert {"hdl, cholesterol_to_hdl_ratio", "systolic_…_at_rest, diastolic…_at_rest"} <= shown
+
+
+@pytest.mark.parametrize(
+    "stem", ["CHOLESTEROL_MEASURE", "W" * 60, "illicit_little_list" * 3, "Ширина_помещения", "最高気温の平均"]
+)
+def test_the_names_end_just_before_the_bars(stem):
+    blocks = simulate.correlated_blocks(200, [(2, 0.95)] * 2, np.random.default_rng(0))
+    x = pd.DataFrame(blocks, columns=[stem[:-1] + end for end in "ABCD"])
+    figure = relevance(lambda frame: frame.sum(axis=1), x).plot("hierarchy")
+    figure.draw_without_rendering()
+    names, bars = figure.axes
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # The machine may lack a font for these.
+        end = max(text.get_window_extent().x1 for text in names.texts)
+    assert 0 < bars.bbox.x0 - end < 0.1 * figure.bbox.width
 
 
 def test_it_is_saved_whole_under_any_names(tmp_path):

@@ -18,6 +18,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ft2font import FT2Font
+from matplotlib.textpath import text_to_path
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from ghostspark.report.text import labels, tick
@@ -84,6 +85,11 @@ def canvas(height: float, width: float = WIDTH) -> Canvas:
 
 def rows_height(rows: int, margins: float = 1.0) -> float:
     return margins + ROW_HEIGHT * max(rows, 3)
+
+
+def text_width(text: str) -> float:
+    """In inches, in the font that is in force."""
+    return text_to_path.get_text_width_height_descent(text, font_manager.FontProperties(), False)[0] / 72
 
 
 @contextmanager

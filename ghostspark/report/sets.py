@@ -20,8 +20,9 @@ _FAR_MORE = 2.0
 # A further set must have this share of the first one's relevance.
 _WORTH_A_WORD = 0.1
 _MOST_LINES, _SINGLES_OF_A_SET = 40, 4
-# In characters: of a label, of the deepest indent, and across the figure.
-_LABEL_LENGTH, _MOST_INDENT, _CHARACTERS = 40, 16, 106
+_LABEL_LENGTH = 40
+# In inches: one level's indent, the deepest indent, and the whole tree.
+_INDENT, _MOST_INDENT, _MOST_ROOM = 0.15, 1.2, 6.5
 
 
 def tops(result: Result) -> list[Node]:
@@ -101,10 +102,10 @@ def hierarchy(result: Result) -> Canvas:
     figure = canvas(look.rows_height(len(shown), 1.3))
     texts = [_label(own.node, len(result.table)) if own.node else f"{own.hidden:,} more" for own in shown]
     # The names get no more room than they need, so that each is near its bar.
-    indent = min(2, _MOST_INDENT / max(1, *(line.depth for line in shown)))
-    lengths = (len(text) * (1 if text.isascii() else 1.6) for text in texts)
-    room = 2 + max(indent * line.depth + length for line, length in zip(shown, lengths))
-    names, bars = figure.subplots(1, 2, width_ratios=[room, _CHARACTERS - room])
+    indent = min(_INDENT, _MOST_INDENT / max(1, *(line.depth for line in shown)))
+    widest = max(indent * line.depth + look.text_width(text) for line, text in zip(shown, texts))
+    room = min(1.05 * widest + _INDENT, _MOST_ROOM)
+    names, bars = figure.subplots(1, 2, width_ratios=[room, look.WIDTH - room])
     _draw_tree(names, shown, texts, indent)
     names.set_xlim(0, room)
     _draw_shares(bars, {row: line.node for row, line in enumerate(shown) if line.node})
@@ -133,12 +134,11 @@ def _label(node: Node, n_variables: int) -> str:
         return labels(node.variables, _LABEL_LENGTH)[0]
     if len(node.variables) == n_variables:
         return f"All {n_variables:,} variables"
-    whole = ", ".join(names := labels(node.by_relevance, 18))
-    if labels([whole], _LABEL_LENGTH) == [whole]:
-        return whole
+    uncut, names = labels(node.by_relevance, _LABEL_LENGTH), labels(node.by_relevance, 18)
     shorter = (f"{', '.join(names[:k])} and {len(names) - k:,} more" for k in (4, 3, 2, 1) if k < len(names))
+    texts = (", ".join(uncut), ", ".join(names), *shorter)
     return next(
-        (text for text in shorter if labels([text], _LABEL_LENGTH) == [text]), f"{len(names):,} variables"
+        (text for text in texts if labels([text], _LABEL_LENGTH) == [text]), f"{len(names):,} variables"
     )
 
 
