@@ -45,9 +45,10 @@ def select(model: object, data: object, options: Options, tolerance: float) -> S
     refitter = _refitter(opened) if refits else None
     layout, estimate = judge.table.layout, partial(_estimate, judge)
     loss = estimate(judge.loss(judge.predicted[None], judge.y)[0]).mean
-    if loss < 0:
+    if not 0 <= loss < np.inf:
         raise GhostsparkError(
-            f"The tolerance is a share of the mean loss, which is {loss:.4g}. Use a loss that is 0 at best."
+            f"The tolerance is a share of the mean loss, which is {loss:.4g}. Use a loss that is 0 at best, "
+            "and whose sum is finite."
         )
     trials, notes = _trials(judge, opened.options)
     names, unread = list(layout.variables), layout.roles.unread

@@ -69,6 +69,8 @@ def test_a_damaged_or_foreign_file_is_refused():
         text[:200],
         text.replace('"drop": [', '"drop": ["x9", '),
         text.replace('"ci_low"', '"low"'),
+        text.replace('"tolerance": 0.01', '"tolerance": NaN'),
+        text.replace('"loss": ', '"loss": -', 1),
     ):
         whole.write_text(damaged)
         with pytest.raises(GhostsparkError, match="damaged"):

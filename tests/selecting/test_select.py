@@ -182,6 +182,7 @@ def test_a_spark_ml_pipeline(spark, scorer):
         ({"tolerance": "1%"}, "0 or more"),
         ({"data": TEST.assign(y=np.nan)}, "rows with a value in 'y'"),
         ({"loss": lambda y, predicted: -np.ones(len(y))}, "0 at best"),
+        ({"loss": lambda y, predicted: np.full(len(y), 1e308)}, "sum is finite"),
         ({"model": lambda x: x.x1, "train": TRAIN}, "cannot be refitted"),
         ({"train": TRAIN.drop(columns="x2")}, "training table has no column 'x2'"),
     ],

@@ -99,6 +99,8 @@ def _selection_from_json(document: dict[str, Json]) -> Selection:
     selection = Selection(**_fields(Selection, document))
     for steps in (selection.path, selection.needed):
         _check_numbers(steps, ["loss_increase", "ci_low", "ci_high"])
+    if not (0 <= selection.tolerance < np.inf and 0 <= selection.loss < np.inf):
+        raise ValueError("the tolerance or the loss is not a number of 0 or more")
     if list(selection.path["variable"]) != selection.drop or set(selection.needed["variable"]) - set(
         selection.keep
     ):
