@@ -24,7 +24,7 @@ os.environ.update(
 
 BOOSTING = "histogram boosting"
 relevance_alone = partial(relevance, hierarchy=False)
-"""For the studies of error rates, which make thousands of calls and read no set."""
+"""Without the sets. The studies of error rates make thousands of calls, and read none."""
 
 
 @cache

@@ -1,6 +1,7 @@
 """Whole calls on the local engine, in units of one `predict` of the same rows on the same cores."""
 
 import sys
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,11 +12,11 @@ from sklearn.calibration import CalibratedClassifierCV
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.frozen import FrozenEstimator
 
-from benchmarks.harness import BOOSTING, check_same, fitted, heading, in_turn, row, verdict
+from benchmarks.harness import BOOSTING, check_same, fitted, heading, in_turn, relevance_alone, row, verdict
 from benchmarks.public_tables import repeated, under_lightgbm
 from ghostspark import relevance, simulate
 
-ROWS, CHECKED_ROWS = 1_000_000, 1_000
+ROWS, SETS_ROWS, CHECKED_ROWS = 1_000_000, 100_000, 1_000
 OPAQUE = "opaque callable"
 SIMULATED = [
     (BOOSTING, 50, ROWS, 0.4),
@@ -69,6 +70,17 @@ def real(name: str, ghost: str, target: float) -> None:
     report(label, x, in_turn(*actions, rounds=1 if ghost == "auto" else 3), target)
 
 
+def sets() -> None:
+    cases = {"the workload": (fitted("LightGBM"), simulate.workload(SETS_ROWS).drop(columns="y"))}
+    cases |= {name: under_lightgbm(name) for name in ("diamonds", "flights")}
+    heading(f"The sets, with LightGBM on {SETS_ROWS:,} rows", "Table", "Without, s", "With, s", "Added, s")
+    for label, (model, x) in cases.items():
+        calls = [partial(call, model, repeated(x, SETS_ROWS)) for call in (relevance_alone, relevance)]
+        check_same(calls[1]().matrix, calls[0]().matrix.to_numpy())
+        without, whole = in_turn(*calls, rounds=7)
+        row(label, without, whole, whole - without)
+
+
 def wrappers() -> None:
     train, x = simulate.workload(20_000, seed=1000), simulate.workload(ROWS // 2).drop(columns="y")
     inputs, y = train.drop(columns="y"), train.y / train.y.std()
@@ -103,8 +115,9 @@ def main(only: list[str]) -> None:
     heading(
         "In predictions", "Model or table", "Rows", "p", "`predict`, s", "Call, s", "Predictions", "Target"
     )
-    for measure, cases in ((simulated, SIMULATED), (real, REAL), (wrappers, [()]), (precision, [()])):
-        for case in cases:
+    tables: dict[Callable[..., None], list[Any]] = {simulated: SIMULATED, real: REAL}
+    for measure in (simulated, real, sets, wrappers, precision):
+        for case in tables.get(measure, [()]):
             if not only or {measure.__name__, *map(str, case)}.intersection(only):
                 measure(*case)
 

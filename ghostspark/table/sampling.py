@@ -29,4 +29,12 @@ def priority(keys: np.ndarray) -> np.ndarray:
 
 
 def sample_fraction(rows: int, n_inputs: int) -> float:
-    return min(1.0, limits.sample_rows(n_inputs) / max(rows, 1))
+    return _share(limits.sample_rows(n_inputs), rows)
+
+
+def small_sample_fraction(rows: int, n_inputs: int) -> float:
+    return _share(limits.small_sample_rows(n_inputs), rows)
+
+
+def _share(wanted: int, rows: int) -> float:
+    return min(1.0, wanted / max(rows, 1))

@@ -24,7 +24,7 @@ from ghostspark.table.predicting import ModelCaller
 from ghostspark.table.reading import Fingerprint
 from ghostspark.table.roles import Roles
 from ghostspark.table.rows import Rows
-from ghostspark.table.sampling import Sampling, priority, sample_fraction
+from ghostspark.table.sampling import Sampling, priority, sample_fraction, small_sample_fraction
 from ghostspark.table.stream import RowStream
 from ghostspark.table.survey import Survey, fold_survey
 
@@ -156,7 +156,7 @@ def survey_table(table: Table, match: Match, options: Options) -> tuple[Surveyed
     before, width = match.roles, len(match.roles.inputs)
     rows = table.count() if options.needs_sample or options.has_hierarchy else 0
     fraction = sample_fraction(rows, width) if options.needs_sample else 0.0
-    small = min(1.0, limits.small_sample_rows(width) / max(rows, 1)) if options.has_hierarchy else 0.0
+    small = small_sample_fraction(rows, width) if options.has_hierarchy else 0.0
     sampling = Sampling(options.seed, fraction, small_fraction=small)
     survey = _survey(table, before, sampling, "Reading the table")
     planning.check_values(survey, before)
