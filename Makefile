@@ -5,7 +5,7 @@ export SPARK_LOCAL_IP := 127.0.0.1
 export MLFLOW_DISABLE_TELEMETRY := true
 export AWS_EC2_METADATA_DISABLED := true
 
-.PHONY: demo test test-thorough test-services test-lake test-release test-oldest lint drill bench calibration accuracy selection
+.PHONY: demo test test-thorough test-services test-lake test-release test-oldest snapshots lint drill bench calibration accuracy selection
 
 demo: .venv/with-spark
 	$(BIN)/ghostspark demo
@@ -20,7 +20,10 @@ test-services: .venv/with-dev
 	$(BIN)/python -m pytest -n 2 -m service
 
 test-release: .venv/with-dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m release
+	$(BIN)/python -m pytest -n 2 --dist loadgroup -m release
+
+snapshots: .venv/with-dev
+	$(BIN)/python -m tests.release.snapshot_files "$$REASON" $(MODULES)
 
 # Sail needs an older client than the Spark of .venv, so these tests have an environment of their own.
 test-lake: .venv-lake/installed

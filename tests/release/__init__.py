@@ -1,4 +1,4 @@
-"""Holds every commit to the release: its programs keep working, and what it stored opens whole.
+"""Holds every commit to the releases: their programs keep working, and what they stored opens whole.
 
-The tests here use only the public surface. Those marked `release` run the release itself, from git history.
+The snapshots pin today's numbers and messages, so that each change to one shows in a diff, with its reason.
 """

@@ -44,3 +44,20 @@ def write_inputs():
     table = x.assign(y=y, id=row, w=1 + row % 3, region=np.array(["north", "south"], dtype=object)[row % 2])
     table.to_parquet("test.parquet")
     return table
+
+
+def logged(client, run):
+    """What ghostspark put in an MLflow run."""
+
+    def artifacts(folder=None):
+        for entry in client.list_artifacts(run.info.run_id, folder):
+            yield from artifacts(entry.path) if entry.is_dir else [entry.path]
+
+    def ours(entries):
+        return {key: value for key, value in sorted(entries.items()) if not key.startswith("mlflow.")}
+
+    return {
+        "status": run.info.status,
+        **{kind: ours(getattr(run.data, kind)) for kind in ("params", "metrics", "tags")},
+        "artifacts": sorted(artifacts()),
+    }

@@ -1,4 +1,4 @@
-"""`python -m tests.release.record TREE module/case ...` writes the cases' outcomes to outcomes.pickle."""
+"""`python -m tests.release.record module/case ...` writes the cases' outcomes to outcomes.pickle."""
 
 import os
 import pickle
@@ -9,20 +9,13 @@ import warnings
 from importlib import import_module
 from pathlib import Path
 
-
-def assert_imported_from(tree):
-    """Every module is checked: an editable install can supply one that the tree lacks."""
-    files = [getattr(m, "__file__", None) for n, m in list(sys.modules.items()) if n.startswith("ghostspark")]
-    assert any(files), "ghostspark was not imported"
-    strays = [file for file in files if file and not Path(file).resolve().is_relative_to(tree / "ghostspark")]
-    assert not strays, f"{strays} are not of {tree}"
+from tests.conftest import ROOT
+from tests.release.outcomes import lines
+from tests.release.trees import assert_imported_from
 
 
-def main(tree, *names):
+def main(*names):
     warnings.simplefilter("ignore")
-    # A result's provenance lists the libraries that are loaded, which must not hang on earlier cases.
-    for library in ("lightgbm", "xgboost", "pyspark", "sklearn"):
-        import_module(library)
     home, outcomes = Path.cwd(), {}
     for name in names:
         module, _, case = name.partition("/")
@@ -30,11 +23,12 @@ def main(tree, *names):
         (home / name).mkdir(parents=True)
         os.chdir(home / name)
         try:
-            outcomes[name] = {"outcome": cases.observe(cases.CASES[case])}
+            outcome = lines(cases.observe(cases.CASES[case]))
+            outcomes[name] = {"lines": [line.replace(str(home / name), ".") for line in outcome]}
         except Exception:
             outcomes[name] = {"crash": traceback.format_exc()}
         print(f"{name}: {time.monotonic() - began:.1f} s", flush=True)
-    assert_imported_from(Path(tree))
+    assert_imported_from(ROOT)
     (home / "outcomes.pickle").write_bytes(pickle.dumps(outcomes))
 
 

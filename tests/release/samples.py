@@ -8,6 +8,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 
+import ghostspark
 from ghostspark import relevance
 from tests import tables
 
@@ -43,3 +44,21 @@ def least_squares(rows=30_000):
     (x, y), (test, truth) = tables.numeric(300, 1), tables.numeric(rows, 2)
     arguments = {"method": ["ghost", "omission", "permutation"], "train": x.assign(y=y), "precision": 0.05}
     return relevance(LinearRegression().fit(x, y), test.assign(y=truth), target="y", **arguments)
+
+
+def by_donors():
+    """What the second release added: donor ghosts, the sets, clusters, a loss, and a typo that is found."""
+    x, y = tables.numeric(700)
+    x = x.assign(twin=x.a + 0.01 * np.cos(x.index**2), flag=(x.d > 1) * 1)
+    model = LinearRegression().fit(x, y)
+    data = x.assign(y=y, shop=x.index // 100, b=x.b.mask(x.index == 7, 900.0), id=x.index)
+    arguments = {"target": "y", "cluster": "shop", "loss": "absolute", "ids": "id"}
+    return relevance(model, data, ghost="auto", method=["ghost", "conditional"], **arguments)
+
+
+def selection():
+    """One of two near-copies goes, a group stays, and a refit confirms it."""
+    (x, y), (test, truth) = tables.numeric(600, 1), tables.numeric(600, 2)
+    x, test = (own.assign(größe=own.a + 0.01 * np.cos(own.index**2)) for own in (x, test))
+    arguments = {"target": "y", "train": x.assign(y=y), "groups": {"=bd": ["b", "d"]}, "tolerance": 0.02}
+    return ghostspark.select(LinearRegression().fit(x, y), test.assign(y=truth), **arguments)

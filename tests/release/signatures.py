@@ -1,11 +1,13 @@
-"""The public functions' arguments, as JSON values."""
+"""The public names, arguments and flags of the ghostspark that is imported, as JSON values."""
 
 import inspect
+import re
 from operator import attrgetter
 
 import ghostspark
 import ghostspark.cli
 import ghostspark.simulate
+from tests.release.commands import succeed
 
 
 def arguments_of(name):
@@ -15,12 +17,21 @@ def arguments_of(name):
 
 
 def public_functions():
+    names = [name for name in ghostspark.__all__ if name != "GhostsparkError"]
+    classes = [name for name in names if inspect.isclass(getattr(ghostspark, name))]
     methods = [
-        name for name, _ in inspect.getmembers(ghostspark.Result, inspect.isfunction) if name[0] != "_"
+        f"{name}.{method}"
+        for name in classes
+        for method, _ in inspect.getmembers(getattr(ghostspark, name), inspect.isfunction)
+        if method[0] != "_"
     ]
     simulations = inspect.getmembers(ghostspark.simulate, inspect.isfunction)
     return [
-        *("relevance", "effects", "cli.main", "Result"),
-        *(f"Result.{name}" for name in methods),
+        *(*names, "cli.main", *methods),
         *(f"simulate.{name}" for name, each in simulations if each.__module__ == "ghostspark.simulate"),
     ]
+
+
+def flags_by_command():
+    commands = re.findall(r"^    (\w+)  ", succeed("--help").out, re.M)
+    return {name: re.findall(r"^  (--[\w-]+)", succeed(name, "--help").out, re.M) for name in commands}

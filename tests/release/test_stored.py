@@ -1,4 +1,4 @@
-"""Results that the release wrote open whole, and can be saved over, compared and logged."""
+"""Results that the releases wrote open whole, and can be saved over, compared and logged."""
 
 import json
 import math
@@ -9,15 +9,23 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ghostspark import Result
+from ghostspark import Result, Selection, compare
+from tests.release import samples
 from tests.release.commands import succeed
+from tests.release.trees import RELEASES
 from tests.release.write_stored import STORED
 
-RICH = STORED / "rich"
+RESULTS = sorted(path.parent for path in STORED.glob("*/*/result.json"))
+SELECTIONS = sorted(path.parent for path in STORED.glob("*/*/selection.json"))
+each_release = pytest.mark.parametrize("release", [STORED / commit for commit in RELEASES], ids=RELEASES)
 
 
-def document(folder):
-    return json.loads(Path(folder, "result.json").read_bytes())
+def each(folders):
+    return pytest.mark.parametrize("folder", folders, ids=lambda path: f"{path.parent.name}/{path.name}")
+
+
+def document(folder, kind="result"):
+    return json.loads(Path(folder, f"{kind}.json").read_bytes())
 
 
 def assert_holds(value, stored):
@@ -35,6 +43,9 @@ def assert_holds(value, stored):
             assert value == pd.Timestamp(moment)
         case {"$type": "float", "value": text}:
             assert value == float(text) or (text == "nan" and math.isnan(value))
+        case {"$type": "tuple", "value": items}:
+            assert type(value) is tuple
+            assert_holds(list(value), items)
         case dict():
             assert list(value) == list(stored)
             assert_holds(list(value.values()), list(stored.values()))
@@ -57,6 +68,8 @@ def assert_column(column, stored):
 def assert_whole(result, stored):
     for name in stored.keys() - {"format_version", "files", "segments", "others"}:
         assert_holds(getattr(result, name), stored[name])
+    if isinstance(result, Selection):
+        return
     assert list(result.segments) == [segment["key"] for segment in stored["segments"]]
     assert list(result.others) == list(stored["others"])
     parts = [*(segment["result"] for segment in stored["segments"]), *stored["others"].values()]
@@ -64,27 +77,48 @@ def assert_whole(result, stored):
         assert_whole(*pair)
 
 
-@pytest.mark.parametrize("name", ["rich", "least_squares"])
-def test_every_field_opens(name):
-    for location in (STORED / name, str(STORED / name / "result.json")):
-        assert_whole(Result.load(location), document(STORED / name))
+@each(RESULTS)
+def test_every_field_opens(folder):
+    for location in (folder, str(folder / "result.json")):
+        assert_whole(Result.load(location), document(folder))
 
 
-def test_the_stored_results_fill_every_field():
-    rich, least_squares = document(RICH), document(STORED / "least_squares")
-    assert [name for name in rich if not rich[name] and not least_squares[name]] == []
+@each_release
+def test_the_stored_results_fill_every_field(release):
+    documents = [document(folder) for folder in RESULTS if folder.parent == release]
+    assert [name for name in documents[0] if not any(own.get(name) for own in documents)] == []
 
 
-def test_the_sheets_hold_what_opens():
+@each(SELECTIONS)
+def test_a_selection_opens_and_is_logged_and_saved_again(folder, store):
+    selection, stored = Selection.load(folder), document(folder, "selection")
+    assert_whole(selection, stored)
+    assert selection.drop and selection.refit
+    assert set(pd.read_csv(folder / "selection.csv").variable.str.lstrip("'")) == {
+        *selection.keep,
+        *selection.drop,
+    }
+
+    succeed("log", folder, "--tracking-uri", store.tracking_uri, "--experiment=old")
+
+    (run,) = store.search_runs([store.get_experiment_by_name("old").experiment_id])
+    assert run.data.metrics["ghostspark.select.dropped"] == len(stored["drop"])
+    assert_whole(Selection.load(store.download_artifacts(run.info.run_id, "ghostspark")), stored)
+
+
+@each_release
+def test_the_sheets_hold_what_opens(release):
+    rich = release / "rich"
+
     def sheet(name):
         # Python's own parser rounds correctly, whatever the version of pandas.
-        path, others = RICH / f"{name}.csv", ("variable", "segment", "key", "day")
+        path, others = rich / f"{name}.csv", ("variable", "segment", "key", "day")
         numbers = [column for column in pd.read_csv(path) if column not in others]
         exact = dict.fromkeys(numbers, lambda cell: float(cell or "nan"))
         table = pd.read_csv(path, index_col="variable", converters=exact)
         return table.rename(index={"'=twin": "=twin"})
 
-    result = Result.load(RICH)
+    result = Result.load(rich)
     conditional = result.others["conditional"]
     both = result.table.join(conditional.table.add_prefix("conditional_"))
     expected = {"relevance": both, "matrix": result.matrix, "matrix_conditional": conditional.matrix}
@@ -97,33 +131,47 @@ def test_the_sheets_hold_what_opens():
     np.testing.assert_array_equal(sheet("segments").relevance, by_segment.relevance)
     # These are worked out anew, by whichever LAPACK is installed.
     np.testing.assert_allclose(sheet("eigenvectors"), result.eigenvectors, atol=1e-8)
-    np.testing.assert_allclose(pd.read_csv(RICH / "eigenvalues.csv").eigenvalue, result.eigenvalues, 1e-8)
+    np.testing.assert_allclose(pd.read_csv(rich / "eigenvalues.csv").eigenvalue, result.eigenvalues, 1e-8)
 
 
-def test_a_save_replaces_the_releases_files_and_no_other():
-    folder = Path(shutil.copytree(RICH, "out"))
+@each_release
+def test_a_save_replaces_the_releases_files_and_no_other(release):
+    folder = Path(shutil.copytree(release / "rich", "out"))
     (folder / "notes.txt").write_text("mine")
 
-    Result.load(STORED / "least_squares").save(folder)
+    Result.load(release / "least_squares").save(folder)
 
-    assert_whole(Result.load(folder), document(STORED / "least_squares"))
+    assert_whole(Result.load(folder), document(release / "least_squares"))
     assert (folder / "notes.txt").read_text() == "mine"
     assert {path.name for path in folder.iterdir()}.isdisjoint({"segments.csv", "matrix_conditional.csv"})
     assert "größe" not in (folder / "report.html").read_text("utf-8")
 
 
-def test_logging_and_comparing(store):
-    succeed("log", RICH, "--tracking-uri", store.tracking_uri, "--experiment=old", "--verbose")
+@each_release
+def test_logging_and_comparing(release, store):
+    rich = release / "rich"
+    succeed("log", rich, "--tracking-uri", store.tracking_uri, "--experiment=old", "--verbose")
 
     (run,) = store.search_runs([store.get_experiment_by_name("old").experiment_id])
-    stored = document(RICH)
+    stored = document(rich)
     table = stored["table"]["value"]
     relevances = dict(zip(table["index"]["values"], table["columns"][0]["values"]))
     assert run.data.metrics["relevance/größe"] == relevances["größe"]
     assert run.data.metrics["ghostspark.mspe"] == stored["mspe"]
     assert run.data.params["ghostspark.by"] == "region"
     logged = store.download_artifacts(run.info.run_id, "ghostspark")
-    assert {path.name for path in RICH.iterdir()} <= {path.name for path in Path(logged).iterdir()}
+    assert {path.name for path in rich.iterdir()} <= {path.name for path in Path(logged).iterdir()}
     assert_whole(Result.load(logged), stored)
-    ran = succeed("compare", RICH, run.info.run_id, "--threshold=0", "--tracking-uri", store.tracking_uri)
+    ran = succeed("compare", rich, run.info.run_id, "--threshold=0", "--tracking-uri", store.tracking_uri)
     assert "No change beyond sampling noise" in ran.out
+
+
+def test_a_stored_result_is_compared_on_what_both_measure_alike():
+    new, (first, second) = samples.rich(), (Result.load(STORED / own / "rich") for own in RELEASES[:2])
+    for comparison in (compare(first, new), compare(new, first)):
+        assert set(comparison.table.index) == set(first.table.index) - {"b"}
+        assert "The measure changed for 'b'" in comparison.notes[0]
+        assert not comparison.changes()
+    for comparison in (compare(second, new), compare(new, new)):
+        assert set(comparison.table.index) == set(new.table.index)
+        assert not comparison.changes()

@@ -1,8 +1,7 @@
-"""Runs Python on the release or on this tree, with the same interpreter and libraries."""
+"""Runs Python on a release or on this tree, with the same interpreter and libraries."""
 
 import io
 import os
-import pickle
 import subprocess
 import sys
 import tarfile
@@ -12,8 +11,8 @@ from pathlib import Path
 from tests.conftest import ROOT
 from tests.processes import finish, started
 
-RELEASE = "d9778bf"
-# One thread and one hash seed, so that sums are taken in the same order on both sides.
+RELEASES = ("d9778bf", "43e2b21")
+# One thread and one hash seed, so that sums are taken in the same order on every run.
 _STEADY = {
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
     **dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"], "1"),
@@ -42,21 +41,14 @@ class Tree:
         with started(sys.executable, *words, cwd=folder, env=environment) as process:
             return finish(process)
 
-    def record(self, names, folder):
-        """The outcome of each "module/case". Their files are left in `folder`."""
-        folder.mkdir(parents=True, exist_ok=True)
-        code, printed = self.python("-m", "tests.release.record", self.root, *names, folder=folder)
-        assert code == 0, printed
-        return pickle.loads((folder / "outcomes.pickle").read_bytes())
-
 
 TODAY = Tree(ROOT)
 
 
-def unpack_release(folder):
+def unpack_release(commit, folder):
     """Raises LookupError without git or the commit, as in a shallow clone."""
     try:
-        words = ["git", "archive", RELEASE, "ghostspark", "jobs"]
+        words = ["git", "archive", commit, "ghostspark", "jobs"]
         archive = subprocess.run(words, cwd=ROOT, capture_output=True, check=True).stdout
     except (OSError, subprocess.CalledProcessError) as error:
         raise LookupError(f"Needs git and the release's commit: fetch the whole history. {error}") from None
@@ -64,3 +56,11 @@ def unpack_release(folder):
         files.extraction_filter = getattr(tarfile, "data_filter", None)
         files.extractall(folder)
     return Tree(folder.resolve())
+
+
+def assert_imported_from(tree):
+    """Every module is checked: an editable install can supply one that the tree lacks."""
+    files = [getattr(m, "__file__", None) for n, m in list(sys.modules.items()) if n.startswith("ghostspark")]
+    assert any(files), "ghostspark was not imported"
+    strays = [file for file in files if file and not Path(file).resolve().is_relative_to(tree / "ghostspark")]
+    assert not strays, f"{strays} are not of {tree}"

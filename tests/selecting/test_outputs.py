@@ -79,7 +79,7 @@ def test_a_damaged_or_foreign_file_is_refused():
     with pytest.raises(GhostsparkError, match="would overwrite"):
         found.save("out")
     with pytest.raises(GhostsparkError, match=r"no selection\.json"):
-        Selection.load(STORED / "rich")
+        Selection.load(STORED / "d9778bf" / "rich")
 
 
 def test_the_command_saves_and_logs(store):
@@ -142,8 +142,8 @@ def test_compare_takes_results_folders_and_runs(store):
 
 
 def test_a_result_of_the_first_release_has_no_hierarchy_and_still_serves():
-    old = Result.load(STORED / "rich")
+    old = Result.load(STORED / "d9778bf" / "rich")
     assert old.hierarchy is None
-    assert "No change is beyond sampling noise" in compare(STORED / "rich", old)._repr_html_()
+    assert "No change is beyond sampling noise" in compare(STORED / "d9778bf" / "rich", old)._repr_html_()
     with pytest.raises(GhostsparkError, match="figure needs"):
         old.plot("hierarchy")

@@ -1,5 +1,5 @@
-"""What both the release and this tree are asked to do.
+"""The cases whose outcomes are kept as snapshots.
 
-Each module has `CASES`, functions by name, and `observe`, which runs one and returns its outcome as plain
-values. A case starts in an empty working folder, and uses nothing that the release lacks.
+Each module has `CASES`, functions by name, and `observe`, which runs one and returns its outcome: results,
+frames, text, and dicts or lists of those. A case starts in an empty working folder.
 """

@@ -2,7 +2,6 @@
 
 from ghostspark import effects, relevance
 from tests import tables
-from tests.release.outcomes import plain
 
 
 def observe(case):
@@ -10,7 +9,7 @@ def observe(case):
     arguments = case()
     result = relevance(**arguments)
     arguments |= {"method": [result.method, *result.others][-1], "precision": None}
-    return {"result": plain(result), "effects": plain(effects(**arguments))}
+    return {"result": result, "effects": effects(**arguments)}
 
 
 def fitted(model, table=tables.numeric, classes=0, fit=None, **arguments):

@@ -7,9 +7,8 @@ import shlex
 import socket
 from pathlib import Path
 
-from ghostspark import Result
+from ghostspark import Result, Selection
 from tests.release.commands import command, succeed, write_inputs
-from tests.release.outcomes import plain
 
 RUN = "run --engine local --no-mlflow --model model.joblib --run-key key"
 ON_PARQUET = f"{RUN} --data test.parquet"
@@ -27,8 +26,10 @@ def observe(case):
     assert ran.code == due, ran
     assert "hunter2" not in ran.out + ran.err, ran
     outcome = shown(ran._replace(err=ran.err.replace(port, "PORT")))
+    if Path("ghostspark-output/selection.json").exists():
+        outcome["selection"] = Selection.load("ghostspark-output")
     if Path("ghostspark-output/result.json").exists():
-        outcome["result"] = plain(Result.load("ghostspark-output"))
+        outcome["result"] = Result.load("ghostspark-output")
     return outcome
 
 
@@ -40,7 +41,8 @@ def shown(ran):
         return text.splitlines()
 
     remarks = [line for line in lines(ran.err) if not _PROGRESS.fullmatch(line)]
-    return {"code": ran.code, "out": lines(ran.out), "err": remarks}
+    printed = {"out": "\n".join(lines(ran.out)), "err": "\n".join(remarks)}
+    return {"code": ran.code, **{name: text for name, text in printed.items() if text}}
 
 
 def typed(words, code=2):
@@ -91,6 +93,10 @@ CASES = {
         "--ids id --weight w --groups bc=b,c --ghost 'Ridge(alpha=2)'",
         0,
     ),
+    "select": typed(
+        f"select{ON_PARQUET.removeprefix('run')} --target y --tolerance 0.2 --train test.parquet", 0
+    ),
+    "select_without_target": typed(f"select{ON_PARQUET.removeprefix('run')}"),
     "demo": typed("demo --engine local --no-mlflow", 0),
     "compare": compared,
     "csv_from_a_spreadsheet": csv(from_a_spreadsheet, "--encoding cp1252 --drop-missing --by region", 0),

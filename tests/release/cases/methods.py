@@ -81,6 +81,13 @@ CASES = {
     "n_train_and_alpha": mixed(n_train=5000, alpha=0.1),
     "margin": mixed(LogisticRegression(), 2, response="margin", method=DRAWN),
     "probability": mixed(LogisticRegression(), 2, response="probability", method=DRAWN, n_train=300),
+    "auto_ghost": mixed(forest(), ghost="auto", method=["ghost", "conditional"]),
+    "auto_ghost_on_a_classifier": mixed(LogisticRegression(), 2, ghost="auto", weight="whole"),
+    "cluster": mixed(cluster="whole", method="conditional"),
+    "sampling_weights": mixed(weight="whole", weight_kind="sampling"),
+    "absolute_loss": mixed(loss="absolute"),
+    "quantile_loss": mixed(loss="quantile:0.9", hierarchy=False),
+    "brier_loss": mixed(LogisticRegression(), 2, loss="brier"),
     "no_target": mixed(target=None, method=DRAWN),
     "gaps_in_the_target": mixed(target="partly", method=DRAWN),
 }

@@ -133,7 +133,7 @@ CASES = {
     "extra_trees": fitted(ensemble.ExtraTreesRegressor(**FEW)),
     "boosting": fitted(ensemble.GradientBoostingRegressor(**FEW)),
     "boosting_three_classes": fitted(ensemble.GradientBoostingClassifier(**FEW), classes=3),
-    "boosting_own_init": fitted(ensemble.GradientBoostingRegressor(init=Ridge(), **FEW)),
+    "boosting_own_init": fitted(ensemble.GradientBoostingRegressor(init=Ridge(), min_samples_leaf=20, **FEW)),
     "hist_gaps": fitted(ensemble.HistGradientBoostingRegressor(**HIST), numbers_with_gaps),
     "hist_poisson": fitted(ensemble.HistGradientBoostingRegressor(loss="poisson", **HIST), positive),
     "hist_categories": fitted(

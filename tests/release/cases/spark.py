@@ -3,7 +3,6 @@
 import datetime as dt
 import os
 from decimal import Decimal
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -11,14 +10,12 @@ import pandas as pd
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LogisticRegression
 
-import ghostspark
 from ghostspark import Result, effects, relevance
 from tests import tables
-from tests.release.cases.leftovers import stored_by_the_release
 from tests.release.cases.messages import shown
 from tests.release.cases.models import FEW, encoded, one_hot
 from tests.release.commands import succeed, write_inputs
-from tests.release.outcomes import AtLeast, plain
+from tests.release.spark_session import session
 
 RUN = ("run", "--model=model.joblib", "--target=y", "--no-mlflow")
 
@@ -27,37 +24,15 @@ def observe(case):
     return case(session())
 
 
-@cache
-def session():
-    """One core, so that tasks end in one order and the sums are the same to the last bit."""
-    from pyspark.sql import SparkSession
-
-    settings = {
-        "spark.ui.enabled": "false",
-        "spark.ui.showConsoleProgress": "false",
-        "spark.default.parallelism": "2",
-        "spark.sql.shuffle.partitions": "2",
-        "spark.sql.codegen.wholeStage": "false",
-        "spark.sql.codegen.factoryMode": "NO_CODEGEN",
-        "spark.sql.session.timeZone": "UTC",
-        "spark.sql.warehouse.dir": str(Path.cwd().parent / "warehouse"),
-    }
-    spark = SparkSession.builder.master("local[1]").config(map=settings).getOrCreate()
-    spark.sparkContext.setLogLevel("OFF")
-    on_worker = spark.sparkContext.parallelize([0], 1).map(lambda _: ghostspark.__file__).first()
-    assert on_worker == ghostspark.__file__, on_worker
-    return spark
-
-
 def analysed(model, data, scorer_used, with_effects=False, **arguments):
     """Effects take as long again, so only one case of each way to read or score has them."""
     result = relevance(model, data, ids="key", **arguments)
     assert result.scorer == scorer_used, result.scorer_reason
-    outcome = {"result": plain(result)}
+    outcome = {"result": result}
     if with_effects:
         rows = effects(model, data, ids="key", **arguments | {"method": [result.method, *result.others][-1]})
         outcome["schema"] = rows.schema.simpleString()
-        outcome["effects"] = plain(rows.toPandas().sort_values("key", ignore_index=True))
+        outcome["effects"] = rows.toPandas().sort_values("key", ignore_index=True)
     return outcome
 
 
@@ -175,46 +150,16 @@ def job_on_csv(spark):
     words = [f"--data={here}/test.csv", "--where=id >= 10", "--ids=id", f"--effects={here}/effects"]
     ran = succeed(*RUN, *words)
     result = Result.load("ghostspark-output")
-    result.provenance |= {"data_source": "", "run_key": ""}
+    result.provenance |= {"data_source": "", "run_key": "", "dataset": {}}
     rows = pd.read_parquet("effects").sort_values("id", ignore_index=True)
-    return {"printed": shown(ran), "result": plain(result), "effects": plain(rows)}
-
-
-def results_table(spark):
-    """The rows that the release wrote under two keys; and the table after a rerun and a new run."""
-
-    def run(table, key, *words):
-        spark.read.parquet(os.path.abspath("test.parquet")).createOrReplaceTempView("test")
-        succeed(*RUN, "--query=SELECT * FROM test", f"--results-table={table}", f"--run-key={key}", *words)
-
-    def create():
-        write_inputs()
-        run("made", "kept", "--method=ghost,conditional", "--n-train=500")
-        run("made", "retried", "--method=ghost,permutation")
-        Path("table.sql").write_text(spark.sql("SHOW CREATE TABLE made").first()[0])
-        (Path.cwd().parent / "warehouse" / "made").rename("table")
-
-    def rows():
-        found = spark.sql("SELECT * FROM history ORDER BY run_key, method, variable").collect()
-        return [AtLeast(row.asDict() | {"created": row.created.isoformat()}) for row in found]
-
-    stored_by_the_release(create)
-    # The catalog ended with the release's process, so the table is declared again as it was.
-    declared = Path("table.sql").read_text().replace("spark_catalog.default.made", "history")
-    spark.sql(f"{declared} LOCATION '{Path('table').absolute().as_uri()}'")
-    spark.sql("MSCK REPAIR TABLE history")
-    before = rows()
-    run("history", "retried", "--model=other.joblib")
-    run("history", "new")
-    after = [row if row["run_key"] == "kept" else AtLeast(row | {"created": "later"}) for row in rows()]
-    return {"before": before, "after": after}
+    return {"printed": shown(ran), "result": result, "effects": rows}
 
 
 def new_results_table(spark):
     write_inputs()
     succeed(*RUN, f"--data={os.path.abspath('test.parquet')}", "--results-table=fresh")
     columns = spark.catalog.listColumns("fresh")
-    return AtLeast({column.name: [column.dataType, column.isPartition] for column in columns})
+    return {column.name: [column.dataType, column.isPartition] for column in columns}
 
 
 CASES = {
@@ -229,7 +174,6 @@ CASES = {
         sparkml_dropping_rows,
         sparkml_vector_column_and_folder,
         job_on_csv,
-        results_table,
         new_results_table,
     )
 }

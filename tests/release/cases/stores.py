@@ -1,51 +1,54 @@
-"""Result folders to the byte, and MLflow runs in a real store."""
+"""The files of result folders, and MLflow runs in a real store."""
 
 import json
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
-from ghostspark import Result, relevance
+from ghostspark import compare, relevance
 from tests import tables
 from tests.release import samples
-from tests.release.cases.leftovers import stored_by_the_release
 from tests.release.cases.messages import shown
-from tests.release.commands import command, succeed, write_inputs
-from tests.release.outcomes import AtLeast, plain
+from tests.release.commands import command, logged, succeed, write_inputs
 
-RUN = ("run", "--engine=local", "--data=test.parquet", "--model=model.joblib", "--target=y")
-_TIMES = re.compile(rb'"(created|seconds|ghostspark)": [^,}]+')
+JOB = ("--engine=local", "--data=test.parquet", "--model=model.joblib", "--target=y")
+RUN = ("run", *JOB)
 
 
 def observe(case):
     return case()
 
 
-def contents(folder, pattern="[!.]*"):
-    paths = sorted(Path(folder).glob(pattern))
+def contents(folder):
+    """The sheets whole, the keys of the JSON, and the tables of the page."""
+    readers = {
+        ".csv": lambda text: text,
+        ".json": lambda text: " ".join(json.loads(text)),
+        ".html": tables_of,
+    }
+    paths = [path for path in sorted(Path(folder).glob("[!.]*")) if path.suffix in readers]
     assert paths
-    return AtLeast({path.name: lines_of(path.read_bytes(), path.suffix) for path in paths})
-
-
-def lines_of(content, suffix):
-    """To the byte, but that a later release may add fields and files to the JSON, and parts to the page."""
-    if suffix == ".json":
-        document = json.loads(content, object_hook=AtLeast)
-        return AtLeast(document, files=AtLeast.fromkeys(document["files"]))
-    return tables_of(content.decode()) if suffix == ".html" else content.splitlines(keepends=True)
+    return {path.name: readers[path.suffix](path.read_text("utf-8")) for path in paths}
 
 
 def tables_of(page):
-    return AtLeast(re.findall(r'aria-label="([^"]*)">\n(<table.*?</table>)', page, re.S))
+    def as_text(table):
+        rows = (" ".join(re.sub(r"<[^>]*>", " ", row).split()) for row in table.split("</tr>"))
+        return "\n".join(filter(None, rows))
+
+    found = re.findall(r'aria-label="([^"]*)">\n(<table.*?</table>)', page, re.S)
+    return {label: as_text(table) for label, table in found}
 
 
 def stop_the_clock(result):
-    result.provenance.pop("measure", None)  # The report lists it, and the release has none.
-    result.provenance |= {"created": "2026-03-01T12:00:00+00:00", "seconds": 1.5}
-    result.provenance["versions"] = result.provenance["versions"] | {"ghostspark": "any"}
-    for part in (*result.segments.values(), *result.others.values()):
-        stop_the_clock(part)
+    result.provenance |= {
+        "created": "2026-03-01T12:00:00+00:00",
+        "seconds": 1.5,
+        "versions": {},
+        "measure": 0,
+    }
 
 
 def folder_of(analyse):
@@ -61,55 +64,26 @@ def folder_of(analyse):
 def folder_of_a_job():
     write_inputs()
     succeed(*RUN, "--no-mlflow", "--output=out", "--run-key=key", "--ids=id", "--effects=out/rows.parquet")
-    return {
-        "sheets": contents("out", "*.csv"),
-        "result.json": lines_of(_TIMES.sub(rb'"\1": 0', Path("out/result.json").read_bytes()), ".json"),
-        "effects": plain(pd.read_parquet("out/rows.parquet")),
-    }
+    sheets = {name: text for name, text in contents("out").items() if name.endswith(".csv")}
+    return {"sheets": sheets, "effects": pd.read_parquet("out/rows.parquet")}
 
 
-def folder_saved_over():
-    """The release's folder as it lies on disk, with its links, and a file of the user's in it."""
-
-    def save():
-        write_inputs()
-        succeed(*RUN, "--no-mlflow", "--output=out", "--ids=id", "--method=ghost,permutation")
-        Path("out/notes.txt").write_text("mine")
-
-    stored_by_the_release(save)
-    opened = plain(Result.load("out"))
-    ran = succeed(*RUN, "--no-mlflow", "--output=out", "--compare-with=out", "--model=other.joblib")
-    assert Path("out/notes.txt").read_text() == "mine"
-    assert not any(Path("out", name).is_symlink() for name in ("top_rows.csv", "matrix_permutation.csv"))
-    return {"opened": opened, "printed": shown(ran), "sheets": contents("out", "*.csv")}
-
-
-def logged(client, run):
-    def artifacts(folder=None):
-        for entry in client.list_artifacts(run.info.run_id, folder):
-            yield from artifacts(entry.path) if entry.is_dir else [entry.path]
-
-    return {
-        "status": run.info.status,
-        "name": run.info.run_name,
-        **{kind: AtLeast(sorted(getattr(run.data, kind).items())) for kind in ("params", "metrics", "tags")},
-        "artifacts": AtLeast.fromkeys(sorted(artifacts())),
-    }
+def comparison():
+    table = write_inputs()
+    found = compare(relevance("model.joblib", table), relevance("other.joblib", table))
+    return {"table": found.table, "changes": found.changes(0.2), "notes": found.notes, "repr": repr(found)}
 
 
 def mlflow_runs():
-    """A run that the release logged is compared with by id and as the last, and other runs join it."""
+    """A run is compared with by id and as the last, and other runs join it."""
     from mlflow import MlflowClient
-
-    def log():
-        write_inputs()
-        succeed(*RUN, "--run-key=first", "--output=first")
 
     def runs():
         experiment = client.get_experiment_by_name("ghostspark").experiment_id
         return {run.info.run_name: run for run in client.search_runs([experiment])}
 
-    stored_by_the_release(log)
+    write_inputs()
+    succeed(*RUN, "--run-key=first", "--output=first")
     client = MlflowClient(uri := f"sqlite:///{Path('mlflow.db').absolute()}")
     first = runs()["first"].info.run_id
     by_id = [succeed("compare", name, "first", "--threshold=0") for name in (first, f"runs:/{first}")]
@@ -118,24 +92,28 @@ def mlflow_runs():
     failed = command(*RUN, "--run-key=failed", "--target=price")
     assert (second.code, failed.code) == (3, 2), (second, failed)
     assert runs()["second"].data.tags["ghostspark.compare.baseline"] == f"runs:/{first}"
+    succeed("select", *JOB, "--run-key=selection", "--tolerance=0.2")
 
     x, _ = tables.numeric(60)
     odd = relevance(lambda frame: frame.sum(axis=1), x.set_axis(["a", "A", "m² (net)", "x/../y"], axis=1))
     odd.log_to_mlflow(tracking_uri=uri, run_name="odd names")
+    entries = json.dumps({name: logged(client, run) for name, run in sorted(runs().items())})
     return {
         "printed": [shown(ran) for ran in (*by_id, second, failed)],
-        "runs": {name: logged(client, run) for name, run in sorted(runs().items())},
+        "runs": json.loads(entries.replace(first, "ID")),
         "compare.csv": Path(
             client.download_artifacts(runs()["second"].info.run_id, "ghostspark/compare.csv")
-        ).read_bytes(),
+        ).read_text("utf-8"),
     }
 
 
 CASES = {
     "rich_folder": folder_of(samples.rich),
-    # One batch in both trees, so that their sums agree to the last bit.
     "least_squares_folder": folder_of(lambda: samples.least_squares(4_000)),
+    # Its flag moves many rows equally, and rounding decides which are listed.
+    "folder_by_donors": folder_of(lambda: replace(samples.by_donors(), top_rows=None)),
+    "folder_of_a_selection": folder_of(samples.selection),
     "folder_of_a_job": folder_of_a_job,
-    "folder_saved_over": folder_saved_over,
+    "comparison": comparison,
     "mlflow_runs": mlflow_runs,
 }
