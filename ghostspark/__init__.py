@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from ghostspark.result import Result
     from ghostspark.selection import Selection
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["GhostsparkError", "Result", "Selection", "compare", "effects", "relevance", "select"]
 
 # Imported on first use: every Spark worker imports this package, and needs little of it.

@@ -57,7 +57,7 @@ class Prepared:
 
 def open_both(model: object, data: object, options: Options) -> Opened:
     """Pass 1, and what trying the model on its rows shows."""
-    loaded, source = open_model_and_table(model, data)
+    loaded, source = open_model_and_table(model, data, options)
     options = options.with_parts(loaded.parts)
     table, matched = survey_table(source, match_columns(loaded, source, options), options)
     table = probe_gaps(table, own_scorer(matched, table.layout))

@@ -8,12 +8,14 @@ from dataclasses import fields, replace
 from typing import Any
 
 from ghostspark import analysis
+from ghostspark.engines.opening import column_names
 from ghostspark.errors import GhostsparkError, suggestion
-from ghostspark.options import Options, check_options, check_selection
+from ghostspark.options import Options, check_options, check_selection, with_tuples_as_names
 from ghostspark.result import Result
 from ghostspark.results import comparison
 from ghostspark.selecting import steps
 from ghostspark.selection import Selection
+from ghostspark.system.isolation import isolated
 from ghostspark.tracking.finding import find_result
 
 
@@ -50,7 +52,7 @@ def relevance(
         model: A fitted estimator or booster, a function of a pandas frame, a Spark ML model, an MLflow
             model or its URI, or the path of a saved model.
         data: The test set. A Spark or pandas-on-Spark DataFrame runs on Spark. A table of pandas, polars
-            or pyarrow, or a NumPy array, runs in this process.
+            or pyarrow, a NumPy array or a SciPy sparse matrix runs in this process.
         features: The columns to measure. By default the model's own inputs, or else every column
             without another role. The model's other inputs still predict the ghosts.
         target: The observed response, or one for each output. It adds the error and what rests on it.
@@ -67,7 +69,7 @@ def relevance(
         by: A column whose values each get a result of their own, in `result.segments`.
         ids: Columns that identify a row. They add `result.top_rows`.
         drop_missing: Leave out the rows that have a missing input.
-        response: For a classifier, "probability" or "margin".
+        response: For a classifier, "probability", or "margin" for the log odds of its probabilities.
         train: The training table. Omission needs it, and it gives `n_train`.
         n_train: The number of training rows, for the pseudo-F.
         alpha: The level of the pseudo-F's critical value.
@@ -92,8 +94,9 @@ def relevance(
         ['bmi', 'bp']
     """
     given = locals()
-    options = check_options(**{field.name: given[field.name] for field in fields(Options)})
-    return analysis.measure(analysis.prepare(model, data, options))
+    options = _checked({field.name: given[field.name] for field in fields(Options)}, data)
+    with isolated():
+        return analysis.measure(analysis.prepare(model, data, options))
 
 
 def effects(model: Any, data: Any, **options: Any) -> Any:
@@ -108,12 +111,13 @@ def effects(model: Any, data: Any, **options: Any) -> Any:
     for name in options:
         if name not in known:
             raise GhostsparkError(f"effects() has no argument {name!r}.{suggestion(name, known)}")
-    checked = check_options(**options)
+    checked = _checked(options, data)
     if len(checked.method) > 1 or checked.precision:
         raise GhostsparkError(
             "effects() scores every row by one method. Pass one `method`, and no `precision`."
         )
-    return analysis.effects(analysis.prepare(model, data, replace(checked, hierarchy=False)))
+    with isolated():
+        return analysis.effects(analysis.prepare(model, data, replace(checked, hierarchy=False)))
 
 
 def select(
@@ -153,8 +157,9 @@ def select(
     """
     given = locals()
     names = (field.name for field in fields(Options) if field.name in given)
-    options = check_options(**{name: given[name] for name in names})
-    return steps.select(model, data, options, check_selection(options, tolerance))
+    options = _checked({name: given[name] for name in names}, data)
+    with isolated():
+        return steps.select(model, data, options, check_selection(options, tolerance))
 
 
 def compare(
@@ -165,4 +170,9 @@ def compare(
     Each is a `Result`, a result folder, or an MLflow run: the run itself, its id, or `runs:/` and its id.
     The answer has a `table` with a row for each variable, and `changes(threshold)` in sentences.
     """
-    return comparison.compare(find_result(a, tracking_uri), find_result(b, tracking_uri))
+    with isolated():
+        return comparison.compare(find_result(a, tracking_uri), find_result(b, tracking_uri))
+
+
+def _checked(arguments: Mapping[str, Any], data: object) -> Options:
+    return check_options(**with_tuples_as_names(arguments, column_names(data)))

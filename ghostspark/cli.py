@@ -10,6 +10,7 @@ from ghostspark.job import process, terminal
 from ghostspark.job.arguments import parse
 from ghostspark.job.settings import Values
 from ghostspark.system import progress
+from ghostspark.system.isolation import isolated
 from ghostspark.system.redaction import describe
 
 FAILED, BAD_INPUT, THRESHOLD_PASSED = 1, 2, 3
@@ -34,7 +35,8 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 def _dispatch(command: str, values: Values) -> bool:
     """Returns whether a threshold was passed."""
-    with process.library_logs(values.get("verbose", False)), progress.reporting_to(terminal.show_step):
+    verbose = values.get("verbose", False)
+    with isolated(), process.library_logs(verbose), progress.reporting_to(terminal.show_step):
         if command in ("run", "select"):
             from ghostspark.job.config import build_job, build_selection  # noqa: PLC0415 (pandas is slow)
 
@@ -52,7 +54,7 @@ def _dispatch(command: str, values: Values) -> bool:
         if command == "log":
             from ghostspark.job.run import log_saved  # noqa: PLC0415 (pandas is slow)
 
-            log_saved(values["folder"], values.get("tracking_uri"), values.get("experiment"))
+            log_saved(**{name: value for name, value in values.items() if name != "verbose"})
         else:
             from ghostspark.job.demo import demo  # noqa: PLC0415 (pandas is slow)
 

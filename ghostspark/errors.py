@@ -1,11 +1,15 @@
-"""The one exception for bad input, and the phrases its messages share."""
+"""The exception for bad input, and the phrases its messages share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from difflib import get_close_matches
 
 
 class GhostsparkError(ValueError):
     """Bad input. The message names the cause and the remedy."""
+
+
+class DamagedModel(GhostsparkError):
+    """A saved model is cut short or corrupt. The message is a phrase that says what is wrong with it."""
 
 
 def quoted(names: Iterable[object], limit: int = 12) -> str:
@@ -30,3 +34,12 @@ def first_line(error: BaseException) -> str:
     """Another library's error, without the stack trace or essay that may follow it."""
     lines = str(error).strip().splitlines()
     return f"{type(error).__name__}: {lines[0][:300]}" if lines else type(error).__name__
+
+
+def causes(error: BaseException | None) -> Iterator[BaseException]:
+    """The error, then the one that led to it, and so on."""
+    seen = set()
+    while error is not None and id(error) not in seen:
+        seen.add(id(error))
+        yield error
+        error = error.__cause__ or error.__context__

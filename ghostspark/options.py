@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
 from typing import Any, Protocol
@@ -81,6 +81,12 @@ class Options:
         """Whether it is known before pass 1 that a random sample of the rows will be of use."""
         return bool(self.draws_at_random or self.precision or self.ghost not in ("linear", "ridge"))
 
+    @property
+    def non_inputs(self) -> set[str]:
+        """The columns that have another role, and are not also named as features."""
+        named = {*self.target, *self.ids, self.weight, self.cluster, self.by}
+        return {name for name in named if name and name not in self.features}
+
     def with_parts(self, parts: Mapping[str, list[str]]) -> Options:
         """A column that was spread into several stands for them all."""
 
@@ -124,6 +130,21 @@ def check_options(**given: Any) -> Options:
     )
     _check_combinations(options)
     return options
+
+
+def with_tuples_as_names(given: Mapping[str, Any], names: Mapping[Hashable, str]) -> dict[str, Any]:
+    """Replace each tuple that labels a column by that column's name. Any other tuple lists several."""
+
+    def named(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {key: named(item) for key, item in value.items()}
+        if isinstance(value, tuple) and all(isinstance(part, Hashable) for part in value) and value in names:
+            return names[value]
+        is_list = isinstance(value, list | tuple) or type(value).__name__.endswith("Index")
+        return [named(item) for item in value] if is_list else value
+
+    columns = ("features", "target", "groups", "categorical", "weight", "cluster", "by", "ids")
+    return {key: named(value) if names and key in columns else value for key, value in given.items()}
 
 
 def check_selection(options: Options, tolerance: object) -> float:

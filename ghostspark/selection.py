@@ -66,12 +66,20 @@ class Selection:
         return load_selection(folder)
 
     def log_to_mlflow(
-        self, *, experiment: str | None = None, tracking_uri: str | None = None, run_name: str | None = None
+        self,
+        *,
+        experiment: str | None = None,
+        tracking_uri: str | None = None,
+        run_name: str | None = None,
+        model_metrics: bool = True,
     ) -> str:
-        """Log to the active MLflow run, or else to a new one, and return the run's id."""
+        """Log to the active MLflow run, or else to a new one, and return the run's id.
+
+        A logged model of MLflow 3 also gets the leading metrics, unless `model_metrics` is False.
+        """
         from ghostspark.tracking.tracker import log_result  # noqa: PLC0415 (MLflow is slow)
 
-        return log_result(self, experiment=experiment, tracking_uri=tracking_uri, run_name=run_name)
+        return log_result(self, experiment, tracking_uri, run_name, model_metrics)
 
     def __repr__(self) -> str:
         heading = f"Selection(keep={len(self.keep)}, drop={len(self.drop)}, tolerance={self.tolerance:g})"

@@ -1,5 +1,6 @@
-"""A pandas table: one partition, a plain loop over its batches."""
+"""Tables in this process: one partition, a plain loop over its batches."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -21,27 +22,15 @@ _INFERRED: dict[str, Kind] = {
 }
 
 
-class LocalTable(Table):
+class InMemoryTable(Table):
     engine = "local"
 
-    def __init__(self, frame: pd.DataFrame, is_from_file: bool = False) -> None:
-        """`is_from_file`: its nullable dtypes are our choice, so the model gets what it would on Spark."""
-        self._frame = frame.copy(deep=False)
-        self._frame.columns = unique_names(frame.columns)
-        self.fields = {
-            str(name): _field(column, label, is_from_file)
-            for label, (name, column) in zip(frame.columns, self._frame.items())
-        }
-
-    @property
-    def frame(self) -> pd.DataFrame:
-        return self._frame
+    @abstractmethod
+    def _rows(self, start: int, stop: int, columns: Sequence[str]) -> pd.DataFrame:
+        """A frame of these rows that has at least these columns."""
 
     def head(self, columns: Sequence[str], rows: int) -> pd.DataFrame:
-        return self._frame.iloc[:rows][list(columns)]
-
-    def count(self) -> int:
-        return len(self._frame)
+        return self._rows(0, rows, columns)[list(columns)]
 
     def fold(self, scan: Scan[S | None]) -> S | None:
         with progress.step(scan.label) as advance:
@@ -64,12 +53,29 @@ class LocalTable(Table):
         return results
 
     def _batches(self, scan: Scan[object], advance: progress.Advance) -> Frames:
-        total = len(self._frame)
+        total = self.count()
         # Of equal size, so that no call to the model is a small one.
         edges = np.linspace(0, total, -(-total // scan.batch_rows) + 1).astype(int)
         for start, stop in pairwise(edges):
-            yield self._frame.iloc[start:stop]
+            yield self._rows(start, stop, scan.columns)
             advance(stop, total)
+
+
+class LocalTable(InMemoryTable):
+    def __init__(self, frame: pd.DataFrame, is_from_file: bool = False) -> None:
+        """`is_from_file`: its nullable dtypes are our choice, so the model gets what it would on Spark."""
+        self.frame = frame.copy(deep=False)
+        self.frame.columns = unique_names(frame.columns)
+        self.fields = {
+            str(name): _field(column, label, is_from_file)
+            for label, (name, column) in zip(frame.columns, self.frame.items())
+        }
+
+    def count(self) -> int:
+        return len(self.frame)
+
+    def _rows(self, start: int, stop: int, columns: Sequence[str]) -> pd.DataFrame:
+        return self.frame.iloc[start:stop]
 
 
 def _field(column: pd.Series, label: Hashable, is_from_file: bool) -> Field:

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, TypeGuard
+from typing import TYPE_CHECKING, Any, TypeGuard, cast
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from scipy import sparse
 
 from ghostspark.engines.base import Table
 from ghostspark.engines.local import LocalTable
+from ghostspark.engines.sparse import SparseTable
 from ghostspark.errors import GhostsparkError, quoted
 
 if TYPE_CHECKING:
@@ -39,16 +41,34 @@ def as_frame(data: Any) -> object:
     return data
 
 
-def with_names(data: object, names: Sequence[str] | None) -> object:
+def is_matrix(data: object) -> bool:
+    """Whether it is a dense or sparse array, whose columns have positions and no names."""
+    return (isinstance(data, np.ndarray) or sparse.issparse(data)) and len(cast(Any, data).shape) == 2
+
+
+def with_names(data: Any, names: Sequence[str] | None) -> object:
     """An array's first columns take the `names`, and the rest go by their positions."""
-    if not (isinstance(data, np.ndarray) and data.ndim == 2 and names):
+    if not is_matrix(data) or not (names or sparse.issparse(data)):
         return data
+    names = names or ()
     if data.shape[1] < len(names):
         raise GhostsparkError(
             f"The array has {data.shape[1]:,} columns, and the model reads {len(names):,}: {quoted(names)}. "
             "Pass those, in that order."
         )
-    return pd.DataFrame(data, columns=[*names, *map(str, range(len(names), data.shape[1]))]).infer_objects()
+    columns = [*names, *map(str, range(len(names), data.shape[1]))]
+    if sparse.issparse(data):
+        return SparseTable(data, columns)
+    return pd.DataFrame(data, columns=columns).infer_objects()
+
+
+def column_names(data: Any) -> dict[Hashable, str]:
+    """For a table whose columns have several levels of names, the name that we give each tuple."""
+    if not (_is_frame_of(data, "pandas", "DataFrame") or _is_frame_of(data, "pyspark.pandas", "DataFrame")):
+        return {}
+    if not any(isinstance(label, tuple) for label in data.columns):
+        return {}
+    return dict(zip(data.columns, map(str, cast(Any, as_frame(data)).columns)))
 
 
 def form_of(data: object) -> Callable[[pd.DataFrame], object] | None:
@@ -57,6 +77,8 @@ def form_of(data: object) -> Callable[[pd.DataFrame], object] | None:
         return import_module("polars").from_pandas
     if isinstance(data, pa.Table | pa.RecordBatch):
         return lambda frame: pa.Table.from_pandas(frame, preserve_index=False)
+    if isinstance(data, SparseTable):
+        return data.as_sparse_rows
     return np.asarray if isinstance(data, np.ndarray) and not data.dtype.names else None
 
 
@@ -72,6 +94,6 @@ def open_table(data: object, argument: str = "data", pinned: Mapping[str, str] |
 
         return SparkTable(data, pinned)
     raise GhostsparkError(
-        f"{argument} must be a table of pandas, Spark, polars or pyarrow, or a NumPy array with two "
-        f"dimensions, not {type(data).__name__}. Read a file with one of them first."
+        f"{argument} must be a table of pandas, Spark, polars or pyarrow, or a NumPy or SciPy array with "
+        f"two dimensions, not {type(data).__name__}. Read a file with one of them first."
     )

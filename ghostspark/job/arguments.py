@@ -29,7 +29,7 @@ _COMMANDS: dict[str, tuple[str, dict[str, str], Iterable[str]]] = {
     "log": (
         "log a saved result or selection to MLflow",
         {"folder": "the output folder of a run"},
-        ("tracking_uri", "experiment", "verbose"),
+        ("tracking_uri", "experiment", "no_model_metrics", "verbose"),
     ),
 }
 

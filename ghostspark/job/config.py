@@ -40,6 +40,7 @@ class Job:
     tracking_uri: str | None = None
     experiment: str | None = None
     no_mlflow: bool = False
+    no_model_metrics: bool = False
     engine: str | None = None
     remote: str | None = None
     verbose: bool = False

@@ -6,9 +6,10 @@ from contextlib import ExitStack, contextmanager
 from pyspark.sql import SparkSession
 
 from ghostspark.errors import GhostsparkError
-from ghostspark.job.process import environment, quietly
+from ghostspark.job.process import quietly
 from ghostspark.system import progress
 from ghostspark.system.databricks import on_databricks
+from ghostspark.system.global_state import environment
 from ghostspark.system.redaction import describe, redact
 
 

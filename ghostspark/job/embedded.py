@@ -16,7 +16,8 @@ import pyspark
 from pyspark.sql import SparkSession
 
 from ghostspark.errors import GhostsparkError
-from ghostspark.job.process import environment, quietly
+from ghostspark.job.process import quietly
+from ghostspark.system.global_state import environment
 from ghostspark.system.redaction import redact
 
 if TYPE_CHECKING:

@@ -11,11 +11,13 @@ from ghostspark.job.config import Job
 from ghostspark.limits import MB
 from ghostspark.models.loading import may_need_spark
 from ghostspark.sources.disk import Disk
+from ghostspark.sources.files import Files
+from ghostspark.sources.size import bytes_to_read
 from ghostspark.sources.source import Source
 from ghostspark.system.databricks import on_databricks
 
-SMALL_BYTES = 64 * MB
-"""Compressed, that can still be a gigabyte in memory."""
+SMALL_BYTES = 512 * MB
+"""The most memory that reading a table may take, for the local engine to be chosen unasked."""
 _INSTALL_SPARK = "Install it with `pip install pyspark`"
 # By spark-submit, for Spark Connect, and to name a master.
 _SPARK_VARIABLES = ("PYSPARK_GATEWAY_PORT", "SPARK_REMOTE", "PYSPARK_SUBMIT_ARGS", "MASTER")
@@ -67,5 +69,16 @@ def _is_small_and_local(source: Source) -> bool:
     # What is not found may be a table's name.
     with suppress(GhostsparkError, OSError):
         disk = Disk(os.path.expanduser(source.location))
-        return not disk.delta_root() and sum(map(os.path.getsize, disk.list_files())) <= SMALL_BYTES
+        paths = [] if disk.delta_root() else disk.list_files()
+        return bool(paths) and _is_small(disk, paths, source.format)
     return False
+
+
+def _is_small(disk: Disk, paths: list[str], format: str | None) -> bool:
+    if sum(map(os.path.getsize, paths)) > SMALL_BYTES:
+        return False
+    try:
+        files = Files.of(disk.location, paths, format, disk.peek)
+        return bytes_to_read(disk, files, SMALL_BYTES) <= SMALL_BYTES
+    except GhostsparkError:
+        return True  # The local engine says what is wrong with them, with no wait for Spark.

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from ghostspark.engines.local import LocalTable
-from ghostspark.job import process
 from ghostspark.job.config import Job
 from ghostspark.models.base import Model
 from ghostspark.models.loading import load_model
@@ -21,6 +20,7 @@ from ghostspark.sources.reading import read_table
 from ghostspark.sources.source import Source
 from ghostspark.system import progress
 from ghostspark.system.databricks import on_databricks
+from ghostspark.system.global_state import environment
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -41,7 +41,7 @@ class Inputs:
 def open_inputs(job: Job, spark: SparkSession | None) -> Inputs:
     options = job.options
     staging = _staging(job.output) if is_remote() else {}
-    with progress.step("Loading the model"), process.environment(**staging):
+    with progress.step("Loading the model"), environment(**staging):
         model = load_model(job.model, spark)
     wanted, text = _columns_to_read(model, options)
     levels = _known_levels(model, options)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import os
 import signal
 import threading
 import traceback
@@ -11,6 +10,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
+from ghostspark.errors import causes
 from ghostspark.job import terminal
 from ghostspark.system.redaction import redact
 
@@ -42,9 +42,7 @@ def _interrupt(number: int, frame: object) -> None:
 
 def was_interrupted(error: BaseException | None) -> bool:
     """Py4J and others turn an interrupt into an error of their own."""
-    while error is not None and not isinstance(error, KeyboardInterrupt):
-        error = error.__context__
-    return error is not None
+    return any(isinstance(cause, KeyboardInterrupt) for cause in causes(error))
 
 
 @contextmanager
@@ -74,17 +72,6 @@ def library_logs(verbose: bool) -> Iterator[None]:
     finally:
         logging.setLogRecordFactory(factory)
         logging.disable(disabled)
-
-
-@contextmanager
-def environment(**values: str) -> Iterator[None]:
-    before = {name: os.environ.get(name) for name in values}
-    os.environ.update(values)
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            os.environ.pop(name, None) if value is None else os.environ.update({name: value})
 
 
 def quietly(clean_up: Callable[[], object]) -> None:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import shlex
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING
 
 from ghostspark import analysis
@@ -23,6 +24,7 @@ from ghostspark.selecting.steps import select
 from ghostspark.selection import Selection
 from ghostspark.sources.lineage import origin_of
 from ghostspark.system import progress
+from ghostspark.system.mlflow_server import ServerUnavailable
 from ghostspark.system.redaction import redact
 from ghostspark.tracking.entries import Extras, comparison_extras
 from ghostspark.tracking.finding import find_result
@@ -38,7 +40,7 @@ _MLFLOW_SCHEMES = ("runs:", "models:", "mlflow-artifacts:")
 def run(job: Job) -> bool:
     """Returns whether the comparison with an earlier result passed the threshold."""
     check_engine(job)
-    tracker = None if job.no_mlflow else _connect(job.tracking_uri, job.experiment)
+    tracker = None if job.no_mlflow else _connect(job.tracking_uri, job.experiment, job.no_model_metrics)
     try:
         with ExitStack() as stack:
             if tracker or job.model.startswith(_MLFLOW_SCHEMES):
@@ -56,17 +58,28 @@ def run(job: Job) -> bool:
         raise
 
 
-def log_saved(folder: str, tracking_uri: str | None, experiment: str | None) -> None:
+def log_saved(
+    folder: str,
+    tracking_uri: str | None = None,
+    experiment: str | None = None,
+    no_model_metrics: bool = False,
+) -> None:
     """`ghostspark log`."""
     result = load_either(folder)
-    _log(_connect(tracking_uri, experiment), result, result_files(result), folder, None)
+    tracker = _connect(tracking_uri, experiment, no_model_metrics)
+    with _logging_later(tracker, folder):
+        _log(tracker, result, result_files(result), None)
 
 
-def _connect(tracking_uri: str | None, experiment: str | None) -> Tracker:
+def _connect(tracking_uri: str | None, experiment: str | None, no_model_metrics: bool) -> Tracker:
+    """A wrong address fails here, before any work. A store that stays busy is tried again afterwards."""
     with progress.step("Opening the MLflow store"):
         from ghostspark.tracking.tracker import Tracker  # noqa: PLC0415 (MLflow is slow)
 
-        return Tracker(tracking_uri, experiment)
+        tracker = Tracker(tracking_uri, experiment, not no_model_metrics)
+        with suppress(ServerUnavailable):
+            tracker.connect()
+    return tracker
 
 
 def _open_spark(job: Job, stack: ExitStack) -> SparkSession:
@@ -86,7 +99,9 @@ def _run(job: Job, spark: SparkSession | None, tracker: Tracker | None) -> bool:
     check_output(job.output)
     if job.effects:
         check_effects_path(job.effects, spark)
-    baseline_name, baseline = _baseline(job, tracker)
+    found = None
+    with suppress(ServerUnavailable):  # It is asked for again once the result is saved.
+        found = _baseline(job, tracker)
     inputs = open_inputs(job, spark)
     prepared = analysis.prepare(inputs.model, inputs.data, inputs.options)
     if spark and job.results_table:
@@ -101,10 +116,12 @@ def _run(job: Job, spark: SparkSession | None, tracker: Tracker | None) -> bool:
     if spark and job.results_table:
         with progress.step("Writing the results table"):
             results_table.write_rows(spark, job.results_table, result)
-    comparison = drift.show_drift(baseline, result, job.threshold) if baseline else None
-    if tracker:
-        extras = comparison_extras(comparison, baseline_name, job.threshold) if comparison else None
-        _log(tracker, result, files, job.output, extras)
+    with _logging_later(tracker, job.output):
+        baseline_name, baseline = found or _baseline(job, tracker)
+        comparison = drift.show_drift(baseline, result, job.threshold) if baseline else None
+        if tracker:
+            extras = comparison_extras(comparison, baseline_name, job.threshold) if comparison else None
+            _log(tracker, result, files, extras)
     return drift.passes(comparison, job.threshold)
 
 
@@ -114,7 +131,8 @@ def _select(job: Job, tolerance: float, spark: SparkSession | None, tracker: Tra
     selection = select(inputs.model, inputs.data, inputs.options, tolerance)
     files = _save_and_show(selection, job, inputs)
     if tracker:
-        _log(tracker, selection, files, f"{job.output.rstrip('/')}/{OF_SELECTION.whole}", None)
+        with _logging_later(tracker, f"{job.output.rstrip('/')}/{OF_SELECTION.whole}"):
+            _log(tracker, selection, files, None)
 
 
 def _save_and_show(result: Result | Selection, job: Job, inputs: Inputs) -> dict[str, bytes]:
@@ -152,24 +170,26 @@ def _baseline(job: Job, tracker: Tracker | None) -> tuple[str, Result | None]:
 
 
 def _log(
-    tracker: Tracker, result: Result | Selection, files: dict[str, bytes], folder: str, extras: Extras | None
+    tracker: Tracker, result: Result | Selection, files: dict[str, bytes], extras: Extras | None
 ) -> None:
-    try:
-        with progress.step("Logging to MLflow"):
-            run_id = tracker.log(result, files, None, extras)
-    except OSError as error:
-        command = [
-            "ghostspark",
-            "log",
-            folder,
-            "--tracking-uri",
-            tracker.uri,
-            "--experiment",
-            tracker.experiment,
-        ]
-        raise OSError(
-            f"{error} The result is saved. Log it later with:\n  {shlex.join(map(redact, command))}"
-        ) from None
+    with progress.step("Logging to MLflow"):
+        run_id = tracker.log(result, files, None, extras)
     for note in tracker.notes:
         terminal.remark(note, "Note")
     terminal.say(f"MLflow run: {run_id}, in experiment {tracker.experiment} at {tracker.uri}")
+
+
+@contextmanager
+def _logging_later(tracker: Tracker | None, saved_at: str) -> Iterator[None]:
+    """Add to a failure of the store that the result is saved, and the command that logs it."""
+    try:
+        yield
+    except OSError as error:
+        if tracker is None:
+            raise OSError(f"{error} The result is saved.") from None
+        command = ["ghostspark", "log", saved_at, "--tracking-uri", tracker.uri]
+        command += ["--experiment", tracker.experiment] if tracker.experiment else []
+        command += [] if tracker.model_metrics else ["--no-model-metrics"]
+        raise OSError(
+            f"{error} The result is saved. Log it later with:\n  {shlex.join(map(redact, command))}"
+        ) from None

@@ -157,6 +157,7 @@ MLFLOW = (
     Setting("tracking_uri", text, "URI", "default: MLFLOW_TRACKING_URI, else sqlite:///mlflow.db"),
     Setting("experiment", text, "NAME", "default: the current experiment, else ghostspark"),
     Setting("no_mlflow", switch, "", "do not log the run"),
+    Setting("no_model_metrics", switch, "", "log the metrics to the run alone, not to the logged model too"),
 )
 RUNNING = (
     Setting(

@@ -1,9 +1,12 @@
 """How the kernels are compiled."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
+
+from ghostspark.kernels.cache import ForgivingCache
 
 F = TypeVar("F", bound=Callable[..., object])
 
@@ -20,8 +23,7 @@ part = numba.njit(  # type: ignore[call-overload]
 
 
 def compiled(function: F) -> F:
-    try:
-        return cast(F, numba.njit(nogil=True, cache=True, error_model="numpy")(function))
-    except (RuntimeError, OSError):
-        # There is nowhere to keep the machine code, so each process compiles it once.
-        return cast(F, numba.njit(nogil=True, error_model="numpy")(function))
+    kernel: Any = numba.njit(nogil=True, error_model="numpy")(function)
+    with suppress(RuntimeError, OSError):  # With nowhere to keep the machine code, each process compiles it.
+        kernel._cache = ForgivingCache(function)
+    return cast(F, kernel)

@@ -5,24 +5,28 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import Protocol, TypeVar, cast
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ghostspark import limits
 from ghostspark.engines.base import AnyFrame, Field, Table
 from ghostspark.engines.opening import open_table
-from ghostspark.errors import GhostsparkError
+from ghostspark.errors import GhostsparkError, quoted
 from ghostspark.models.description import Blend, Description, Input, NoShortcut
 from ghostspark.models.outputs import as_matrix, check_finite, log_odds
+from ghostspark.stats.losses import probabilities
+from ghostspark.system.blame import is_refusal
 
 M = TypeVar("M", bound="Model")
 
 SCORE, MEMBERSHIP = "score", "membership"
 """The responses of an outlier detector, and of a model that puts each row in a cluster or class."""
 ON_SCORES, BY_NAME = "It is measured on scores, not on labels.", "Its inputs are matched by name."
-"""Two corrections that several libraries have."""
+LOG_ODDS = "Its margin is the log odds of its probabilities, not its raw score."
+"""Corrections that several libraries have."""
 
 Categories = Sequence[Hashable] | None
 """The categories that an input had in training, if the model recorded them."""
@@ -69,16 +73,27 @@ class Model(ABC):
     misreads_categories = False
     """Whether the library errs on a category column whose set is not that of the training."""
 
+    absent_is_missing = False
+    """Whether it reads an absent cell of a sparse matrix as a missing value, and not as zero."""
     numbers_its_classes = True
     """Whether its classes may be mere positions, 0 to k - 1, for labels that it does not know."""
     check_cells = 20_000_000
     """How many cells it is worth predicting to check a shortcut."""
+    _ignores_raw_score = False
+    _own_labels: pd.Index | None = None
+    """The table's own labels for the inputs, where they are not text."""
+    _form: Callable[[pd.DataFrame], object] | None = None
+    """From a pandas frame to the kind of table that the user passed, if it is to be given that kind."""
 
     def __init__(self, native: object) -> None:
         self.native = native
         self.kind: str = getattr(native, "__name__", type(native).__name__)
         self.logged_id: str | None = None
         """Its id as a logged model of MLflow 3."""
+        self.identity: dict[str, str] = {}
+        """What tells it from other saved models: its "model_digest", and a registry's "model_version"."""
+        self.outdated: str | None = None
+        """If another version of its library saved it, a sentence that says so."""
         self.inputs: list[str] | None = None
         self.width: int | None = None
         """How many inputs it takes, where it knows that but not their names."""
@@ -106,7 +121,8 @@ class Model(ABC):
         self.classes: list[Hashable] | None = None
         self.response = "auto"
         self.outputs: list[str] = []
-        self.margin_is_log_odds = True
+        self.looked_up: dict[str, str] = {}
+        """For each input that a feature store would supply, where it comes from."""
         self.warnings: list[str] = []
         self.corrections: list[str] = []
         """How it is measured otherwise than by the first release. See `results.treatment`."""
@@ -117,7 +133,16 @@ class Model(ABC):
 
     def inputs_in(self, fields: dict[str, Field]) -> list[str] | None:
         """Its inputs under the names that the table gives them."""
-        return self.inputs
+        if self.inputs is None:
+            return None
+        spellings = self._spellings(fields)
+        return [name if name in fields else spellings.get(name, name) for name in self.inputs]
+
+    def _spellings(self, fields: dict[str, Field]) -> dict[str, str]:
+        """From the name under which a library would store a column, to the table's name for it."""
+        # XGBoost joins the levels of a name with spaces.
+        labels = {name: field.label for name, field in fields.items()}
+        return {" ".join(map(str, own)): name for name, own in labels.items() if isinstance(own, tuple)}
 
     def _copy(self: M) -> M:
         # Not by `copy`, which would go through a subclass's way of pickling.
@@ -140,6 +165,14 @@ class Model(ABC):
         """A copy that knows the names of its inputs, and which of them are categories."""
         model = self._copy()
         model.inputs, model.response = inputs, response
+        if any(not isinstance(fields[name].label, str | None) for name in inputs):
+            model._own_labels = pd.Index([fields[name].label for name in inputs])
+        sparse = [name for name in inputs if isinstance(fields[name].dtype, pd.SparseDtype)]
+        if sparse and self.absent_is_missing:
+            model.warnings.append(
+                f"The sparse columns {quoted(sparse)} are read with their fill value in each absent cell. If "
+                "the model was fitted on a SciPy matrix, it takes those cells for missing: pass that matrix."
+            )
         model._bind(inputs, fields)
         return model
 
@@ -153,7 +186,36 @@ class Model(ABC):
     def tried_on(self: M, frame: pd.DataFrame, targets: Sequence[str], target_is_text: bool) -> M:
         """A copy that has predicted a few rows, and so knows its outputs and whether it is a classifier."""
         model = self._copy()
-        model._learn_outputs(frame, targets, target_is_text)
+        try:
+            model._learn_outputs(frame.copy(), targets, target_is_text)
+        except Exception as error:
+            if not (self._form and is_refusal(error)):
+                raise
+            model = self._copy()
+            model._form = None  # It may want a pandas frame, whatever the table's kind.
+            model._learn_outputs(frame.copy(), targets, target_is_text)
+        if model.response == "margin" and model.has_margin and model.has_probabilities:
+            return model._with_checked_margin(frame)
+        return model
+
+    def _with_checked_margin(self: M, frame: pd.DataFrame) -> M:
+        """Keep the raw score as the margin only if it is the log odds of the model's own probabilities.
+
+        Where it is, it is the more exact of the two, since probabilities round to 0 and 1.
+        """
+        other = cast(M, self._by_probabilities())
+        link = special.expit if self.classes is None else probabilities
+        implied, own = (link(model.predict(frame.copy())) for model in (self, other))
+        # Near 0 and 1 the probabilities must agree relatively, as far as single precision allows.
+        within = 2e-6 * len(own) + 1e-3 * np.minimum(own, 1 - own)
+        if not (np.abs(implied - own) > within).any():
+            return self
+        return other.with_correction(LOG_ODDS)
+
+    def _by_probabilities(self) -> Model:
+        """A copy whose margin is the log odds of its probabilities."""
+        model = self._copy()
+        model._ignores_raw_score = True
         return model
 
     def _learn_outputs(self, frame: pd.DataFrame, targets: Sequence[str], target_is_text: bool) -> None:
@@ -216,15 +278,24 @@ class Model(ABC):
         return check_finite(predicted)
 
     @property
+    def has_raw_score(self) -> bool:
+        """Whether its library offers a score from before the link to probabilities."""
+        return False
+
+    @property
     def has_margin(self) -> bool:
         """Whether `_call` returns the margin itself when that is the response."""
-        return False
+        return self.has_raw_score and not self._ignores_raw_score
+
+    @property
+    def has_probabilities(self) -> bool:
+        return self.classes is not None
 
     @property
     def has_loss(self) -> bool:
         """Whether its predictions can be set against a target."""
         if self.response == "margin":
-            return self.margin_is_log_odds and self.classes is not None
+            return self.has_probabilities and self.classes is not None
         return self.response not in (SCORE, MEMBERSHIP)
 
     @abstractmethod

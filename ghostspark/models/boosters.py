@@ -61,11 +61,11 @@ class BoostedModel(Model):
         return {name: known for name, known in recorded.items() if known is not None or name in text}
 
     @property
-    def has_margin(self) -> bool:
+    def has_raw_score(self) -> bool:
         return True
 
     def describe(self, inputs: Sequence[Input]) -> Description | Blend:
-        return describe_pipeline(self.native, inputs, self.response == "margin")
+        return describe_pipeline(self.native, inputs, self.response == "margin" and self.has_margin)
 
 
 class BareBooster(BoostedModel):
@@ -85,7 +85,7 @@ class BareBooster(BoostedModel):
         super()._learn_outputs(frame, targets, target_is_text)
 
     def _call(self, frame: pd.DataFrame) -> object:
-        margin = self.response == "margin" and self.classes is not None
+        margin = self.response == "margin" and self.classes is not None and self.has_margin
         if self._is_unlinked and not margin:
             return linked(self._predict(frame, margin=True), len(frame), self._has_labels)
         return self._predict(frame, margin)

@@ -14,6 +14,7 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
+from ghostspark.errors import DamagedModel
 from ghostspark.models.trees import Tree
 
 # Past this, dense features cost more than `predict` does on sparse ones.
@@ -108,6 +109,12 @@ class Trees:
     missing_values: dict[int, float] = field(default_factory=dict)
     """For a feature, a number that the model takes to mean missing."""
     single_precision: bool = False
+
+    def check(self, n_features: int) -> None:
+        for tree in self.trees:
+            features = tree.feature[tree.left >= 0]
+            if ((features < 0) | (features >= n_features)).any():
+                raise DamagedModel("a tree splits on a feature that the model does not have")
 
 
 Steps = NoSteps | FrameSteps | ArraySteps

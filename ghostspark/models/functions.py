@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -42,10 +42,7 @@ class AnsweringModel(Model):
 
 class FunctionModel(AnsweringModel):
     native: Callable[[object], object]
-    _labels: dict[str, Hashable] | None = None
     _table_order: Sequence[str] = ()
-    _form: Callable[[pd.DataFrame], object] | None = None
-    """From a pandas frame to the kind of table that the user passed."""
 
     def __init__(self, native: Callable[[object], object]) -> None:
         super().__init__(native)
@@ -62,19 +59,10 @@ class FunctionModel(AnsweringModel):
         return model, super().paired_with(data, pinned)[1]
 
     def _bind(self, inputs: list[str], fields: dict[str, Field]) -> None:
-        # It was written for the table's own labels, which need not be text.
-        if any(not isinstance(fields[name].label, str | None) for name in inputs):
-            self._labels = {name: fields[name].label for name in inputs}
         self._table_order = list(filter(set(inputs).__contains__, fields))
 
     def _learn_outputs(self, frame: pd.DataFrame, targets: Sequence[str], target_is_text: bool) -> None:
-        try:
-            super()._learn_outputs(frame, targets, target_is_text)
-        except Exception:
-            if not self._form:
-                raise
-            self._form = None
-            super()._learn_outputs(frame, targets, target_is_text)
+        super()._learn_outputs(frame, targets, target_is_text)
         if self._minds_the_order(frame):
             self.warnings.append(
                 "The function reads its columns by position. It is given them in the order of `features`, "
@@ -94,5 +82,9 @@ class FunctionModel(AnsweringModel):
         return False
 
     def _answer(self, frame: pd.DataFrame) -> object:
-        frame = frame if self._labels is None else frame.rename(columns=self._labels)
+        if self._own_labels is not None:
+            # It was written for the table's own labels, which need not be text.
+            frame = frame.set_axis(
+                self._own_labels[pd.Index(self.inputs or ()).get_indexer(frame.columns)], axis=1
+            )
         return self.native(self._form(frame) if self._form else frame)

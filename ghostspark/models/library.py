@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from sklearn.base import clone
 
+from ghostspark.errors import DamagedModel, first_line
 from ghostspark.models.base import Categories, Model
 from ghostspark.models.description import NoShortcut, Predictor
 from ghostspark.system.byte_order import decode_text
@@ -59,6 +63,13 @@ class Library(ABC):
         """`margin`: whether the margin itself is measured, not the prediction."""
         raise NoShortcut(f"no exact shortcut is known for {type(estimator).__name__}")
 
+    def width(self, estimator: Estimator) -> int:
+        """The number of features that it takes."""
+        return int(estimator.n_features_in_)
+
+    def predict_array(self, estimator: Estimator, rows: np.ndarray) -> object:
+        return estimator.predict(rows)
+
     def categories(self, estimator: Estimator, n_features: int) -> dict[int, Categories]:
         """The features that it treats as categories, by position."""
         return {}
@@ -95,3 +106,14 @@ def first_bytes(path: Path, count: int = 32) -> bytes:
 def first_text(path: Path) -> str:
     """A shell's redirection or an editor may have saved a model's text with a byte-order mark."""
     return decode_text(first_bytes(path), "replace")
+
+
+@contextmanager
+def reading(library: str) -> Iterator[None]:
+    """Around a library's reader of its own format, which can only fail because of the file."""
+    try:
+        yield
+    except Exception as error:
+        # XGBoost and CatBoost begin with the time, and with the line of their own source.
+        cause = re.sub(r"(\[[\d:]+\] )?\S+\.(cc|cpp|h):\d+: ", "", first_line(error)).rstrip(".: ")
+        raise DamagedModel(f"{library} cannot read it ({cause})") from error

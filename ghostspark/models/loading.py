@@ -4,19 +4,24 @@ from __future__ import annotations
 
 import os
 import re
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import joblib
-
 from ghostspark.engines.base import Table
-from ghostspark.engines.opening import as_frame, with_names
-from ghostspark.errors import GhostsparkError, first_line, quoted
+from ghostspark.engines.opening import as_frame, is_matrix, with_names
+from ghostspark.engines.sparse import SparseTable
+from ghostspark.errors import DamagedModel, GhostsparkError, first_line, quoted
 from ghostspark.models import registry
 from ghostspark.models.adapting import adapt
 from ghostspark.models.base import Model
 from ghostspark.models.fetching import fetch
-from ghostspark.models.mlflow.loading import adapt_pyfunc, flavours_at, is_pyfunc, load_folder, registry_for
+from ghostspark.models.files import adapt_any, load_checked
+from ghostspark.models.mlflow.loading import flavours_at
+from ghostspark.models.mlflow.versions import pinned, registry_for
+from ghostspark.options import Options
+from ghostspark.system.blame import is_our_fault
+from ghostspark.system.mlflow_server import ServerUnavailable
 from ghostspark.system.redaction import redact
 
 if TYPE_CHECKING:
@@ -25,40 +30,66 @@ if TYPE_CHECKING:
 _URI = re.compile(r"[a-zA-Z][a-zA-Z0-9+.-]+:/")
 
 
-def open_model_and_table(model: object, data: object) -> tuple[Model, Table]:
+def open_model_and_table(model: object, data: object, options: Options) -> tuple[Model, Table]:
     loaded = load_model(model, getattr(as_frame(data), "sparkSession", None) if _is_on_spark(data) else None)
-    if (named := with_names(data, loaded.inputs)) is not data:
+    if is_matrix(data) and loaded.inputs:
         loaded = loaded.with_warning(
-            f"An array has no names, so its first columns are taken to be {quoted(loaded.inputs or ())}."
+            f"An array has no names, so its first columns are taken to be {quoted(loaded.inputs)}."
         )
-    return loaded.paired_with(named, registry.pinned_packages())
+    named = with_names(data, loaded.inputs)
+    if isinstance(named, SparseTable) and loaded.absent_is_missing:
+        named = named.with_absent_as_missing(loaded.inputs or named.fields.keys() - options.non_inputs)
+    loaded, table = loaded.paired_with(named, registry.pinned_packages())
+    _check_looked_up(loaded, table)
+    return loaded, table
 
 
 def _is_on_spark(data: object) -> bool:
     return "pyspark" in map(registry.package_of, type(data).__mro__)
 
 
+def _check_looked_up(model: Model, table: Table) -> None:
+    needed = set(model.inputs_in(table.fields) or model.looked_up) - model.omissible - set(table.fields)
+    if absent := {name: source for name, source in model.looked_up.items() if name in needed}:
+        raise GhostsparkError(
+            f"The table lacks {quoted(absent)}, which this Feature Store model looks up in "
+            f"{quoted(dict.fromkeys(absent.values()))}. ghostspark measures the model inside it, so pass a "
+            "table that has them, such as the `load_df()` of a training set made with the same lookups."
+        )
+
+
 def load_model(model: object, spark: SparkSession | None = None) -> Model:
     """`model` is a location, or a model that is loaded already."""
     if not isinstance(model, str | os.PathLike):
-        return _adapt(model)
+        return adapt_any(model)
     location = os.fspath(model)
     try:
         with registry_for(location):
             return _load(location, spark)
-    except GhostsparkError:
+    except DamagedModel as error:
+        raise GhostsparkError(
+            redact(f"The model at {location} is damaged: {error}. Copy it again, or save it again.")
+        ) from error.__cause__
+    except (GhostsparkError, ServerUnavailable):
         raise
     except ModuleNotFoundError as error:
+        package = str(error.name).partition(".")[0]
+        if package != error.name and find_spec(package):
+            raise GhostsparkError(
+                f"The model needs {error.name!r}, which the installed {package} does not have. Install the "
+                "version that saved the model, or fit and save it again."
+            ) from None
         raise GhostsparkError(
             f"The model needs {error.name!r}, which is not installed. Install it."
         ) from None
     except Exception as error:
+        if is_our_fault(error):
+            raise
         raise GhostsparkError(
             redact(
-                f"The model at {location} cannot be loaded ({first_line(error)}). "
-                "It must be an MLflow model, a "
-                "joblib, pickle or skops file, a LightGBM, XGBoost or CatBoost file or a Spark ML folder, "
-                "saved by the versions that are installed here."
+                f"The model at {location} cannot be loaded ({first_line(error)}). It must be an MLflow "
+                "model, a joblib, pickle or skops file, a LightGBM, XGBoost or CatBoost file or a Spark ML "
+                "folder, undamaged, and saved by the versions that are installed here."
             )
         ) from error
 
@@ -72,22 +103,13 @@ def may_need_spark(location: str) -> bool:
 
 
 def _load(location: str, spark: SparkSession | None) -> Model:
-    path, known_as = Path(location).expanduser(), location
-    if _URI.match(location):
-        for library in registry.libraries():
-            if (native := library.load_uri(location, spark)) is not None:
-                return adapt(native)
-        path, known_as = fetch(location)
-    if (path / "MLmodel").is_file():
-        return load_folder(path, known_as)
+    if not _URI.match(location):
+        return load_checked(Path(location).expanduser(), location, spark)
     for library in registry.libraries():
-        if (native := library.load_path(path, spark)) is not None:
+        if (native := library.load_uri(location, spark)) is not None:
             return adapt(native)
-    if not path.is_file():
-        what = "a folder with neither an MLflow nor a Spark ML model in it" if path.is_dir() else "not there"
-        raise GhostsparkError(f"The model {location} is {what}. Check the path, or give an MLflow URI.")
-    return _adapt(joblib.load(path))
-
-
-def _adapt(model: object) -> Model:
-    return adapt_pyfunc(model) if is_pyfunc(model) else adapt(model)
+    uri, version = pinned(location)
+    model = load_checked(*fetch(uri), spark)
+    if version:
+        model.identity["model_version"] = version
+    return model

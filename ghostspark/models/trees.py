@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ghostspark.errors import DamagedModel
+
 
 @dataclass
 class Tree:
@@ -23,6 +25,19 @@ class Tree:
     first_output: int = 0
     right_categories: dict[int, Sequence[int]] = field(default_factory=dict)
     """For a categorical split, the codes that go right. Every other value goes left."""
+
+    def __post_init__(self) -> None:
+        """Compiled code follows the children unchecked, so they must form a tree."""
+        inner, size = self.left >= 0, len(self.left)
+        if not size or any(
+            len(part) != size for part in (self.right, self.feature, self.threshold, self.value)
+        ):
+            raise DamagedModel("a tree has arrays of different lengths")
+        children = np.concatenate([self.left[inner], self.right[inner]])
+        if len(children) and (
+            children.min() < 1 or children.max() >= size or np.bincount(children).max() > 1
+        ):
+            raise DamagedModel("the nodes of a tree do not form a tree")
 
     def split_on_left_categories(self, node: int, codes: Sequence[int]) -> None:
         """Make `node` send `codes` to what is now its left child, and every other value to its right."""

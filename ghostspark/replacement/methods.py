@@ -121,7 +121,7 @@ def _read_training(
     fit = model.as_least_squares() if layout.roles.targets else None
     if options.n_train and not fit and "omission" not in options.method:
         return None, None, options.n_train
-    training = open_training(options.train, layout.roles)
+    training = open_training(options.train, layout.roles, model)
     solved = solve_least_squares(fit, layout, training) if fit else None
     return training, solved, options.n_train or (solved.n_train if solved else training.table.count())
 

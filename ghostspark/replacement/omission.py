@@ -17,6 +17,7 @@ from ghostspark.models.base import Model, Unfitted
 from ghostspark.replacement.base import BatchScorer, Effects, Method
 from ghostspark.replacement.training import Training, usable_rows
 from ghostspark.stats.merging import Collected
+from ghostspark.system.blame import is_refusal
 from ghostspark.table.layout import Layout
 from ghostspark.table.reading import numbers
 from ghostspark.table.rows import Rows
@@ -156,7 +157,7 @@ def _refit(
     try:
         return unfitted.fit(omit[v](x), y, weights, seed)
     except Exception as error:
-        if isinstance(error, GhostsparkError | MemoryError):
+        if isinstance(error, GhostsparkError) or not is_refusal(error):
             raise
         raise GhostsparkError(
             f"The refit without {', '.join(omit[v].constants.columns) or 'any change'} failed "

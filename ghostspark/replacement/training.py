@@ -11,7 +11,9 @@ import pandas as pd
 from ghostspark import limits
 from ghostspark.engines.base import Frames, Scan, Table
 from ghostspark.engines.opening import open_table, with_names
+from ghostspark.engines.sparse import SparseTable
 from ghostspark.errors import GhostsparkError
+from ghostspark.models.base import Model
 from ghostspark.stats.merging import S
 from ghostspark.table.reading import is_complete, numbers
 from ghostspark.table.roles import Roles, require
@@ -34,8 +36,10 @@ class Training:
         return summary
 
 
-def open_training(data: object, roles: Roles) -> Training:
+def open_training(data: object, roles: Roles, model: Model) -> Training:
     table = open_table(with_names(data, list(roles.fields)), "train")
+    if isinstance(table, SparseTable) and model.absent_is_missing:
+        table = table.with_absent_as_missing(roles.inputs)
     require([*roles.inputs, *roles.targets], table.fields, "that a refit needs", "training table")
     weight = roles.weight if roles.weight in table.fields else None
     return Training(

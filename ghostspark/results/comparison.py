@@ -10,6 +10,7 @@ from scipy import special
 
 from ghostspark.errors import GhostsparkError, quoted
 from ghostspark.result import Result
+from ghostspark.results.treatment import is_remeasured
 from ghostspark.stats import spectrum
 
 FALSE_ALARMS = 0.01
@@ -111,7 +112,7 @@ class _Estimate:
 
 
 def compare(before: Result, after: Result) -> Comparison:
-    notes = _differences_in_setup(before, after)
+    notes = [*_difference_in_model(before, after), *_differences_in_setup(before, after)]
     before, after = _same_method(before, after)
     old, new = list(before.matrix.index), list(after.matrix.index)
     shared = [name for name in old if name in after.matrix.index]
@@ -145,6 +146,21 @@ def _same_method(before: Result, after: Result) -> tuple[Result, Result]:
     )
 
 
+def _difference_in_model(before: Result, after: Result) -> list[str]:
+    """A note if the two models differ, by the most exact mark of identity that both results record."""
+    old, new = before.provenance, after.provenance
+    shared = [key for key in ("model_digest", "model_id", "model") if key in old and key in new]
+    if not shared or old[shared[0]] == new[shared[0]]:
+        return []
+    key = "model_version" if old.get("model_version") != new.get("model_version") else shared[0]
+    key = key if key in old and key in new else shared[0]
+    label = {"model_version": "version ", "model_digest": "digest "}.get(key, "")
+    return [
+        f"The runs measured different models: {label}{old[key]}, and then {label}{new[key]}. "
+        "A change may come from the model, and not from the data."
+    ]
+
+
 def _differences_in_setup(before: Result, after: Result) -> list[str]:
     old, new = ({**result.settings, **result.provenance} for result in (before, after))
     names = ("model_source", "ghost", "response", "groups", "categorical", "weight", "weight_kind")
@@ -161,7 +177,7 @@ def _remeasured(before: Result, after: Result, names: list[str]) -> list[str]:
     older, newer = sorted((before, after), key=_measure)
     if _measure(older) == _measure(newer):
         return []
-    return [name for name in names if name in newer.treatment or newer.provenance.get("corrections")]
+    return [name for name in names if is_remeasured(name, newer, _measure(older))]
 
 
 def _measure(result: Result) -> int:

@@ -42,6 +42,7 @@ def provenance(model: Model, engine: str, seconds: float) -> dict[str, object]:
         "engine": engine,
         "model": model.kind,
         **({"model_id": model.logged_id} if model.logged_id else {}),
+        **model.identity,
         "response": model.response,
         "error": "MSPE" if model.classes is None and model.response != "probability" else "Brier score",
         "measure": MEASURE,

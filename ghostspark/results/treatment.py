@@ -1,18 +1,27 @@
 """Says which variables are not replaced as a plain number or category, and how they are."""
 
 from ghostspark.errors import quoted
-from ghostspark.models.base import Model
+from ghostspark.models.base import LOG_ODDS, Model
 from ghostspark.replacement.fitting import GhostDiagnostics
 from ghostspark.replacement.methods import Diagnostics
+from ghostspark.result import Result
 from ghostspark.table.layout import Layout
 
-MEASURE = 2
+MEASURE = 3
 """Raised when the same model and table come to give other relevances. Results without it have 1.
 
 Measures 1 and 2 differ for the variables that have a treatment, and for all in a run with corrections.
-That is how `compare` knows them.
+Measures 2 and 3 differ in a run with the correction of its margin.
 """
 _DROPPED = "rows that hold the model's marker for a gap are dropped"
+
+
+def is_remeasured(name: str, result: Result, since: int) -> bool:
+    """Whether `result` measures this variable otherwise than a release with the measure `since` did."""
+    corrections = result.provenance.get("corrections", ())
+    if since < 2 and (name in result.treatment or corrections):
+        return True
+    return since < 3 and LOG_ODDS in corrections
 
 
 def treatments(method: str, layout: Layout, ghosts: GhostDiagnostics | None) -> dict[str, str]:

@@ -21,6 +21,7 @@ from ghostspark.scoring.preprocessing import preprocessor_for
 from ghostspark.scoring.shortcut import FastPredictor, Shortcut
 from ghostspark.scoring.transform import TransformScorer
 from ghostspark.scoring.trees import tree_predictor
+from ghostspark.system.blame import is_refusal
 from ghostspark.table.layout import Layout
 from ghostspark.table.rows import Rows
 from ghostspark.table.surveyed import SurveyedTable
@@ -62,6 +63,10 @@ def choose_scorer(model: Model, table: SurveyedTable, asked: str) -> Choice:
     except Exception as error:
         # Descriptions are read from the libraries' internals, which a new version may change.
         reason = f"its internals are not as expected ({first_line(error)})"
+        if not is_refusal(error):
+            reason = f"of a fault in ghostspark ({first_line(error)})"
+            warning = f"The exact shortcut failed because {reason}, so the model is scored by `{slow.name}`."
+            return Choice(slow, f"the shortcut failed because {reason}", (warning,))
     warning = f"The exact shortcut is off for this model, because {reason}. It is scored by `{slow.name}`."
     return Choice(slow, reason, (warning,))
 

@@ -1,6 +1,7 @@
 """The inverse links, from margins to predictions. The outputs are on the last axis but one."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -32,6 +33,12 @@ def softplus(margins: np.ndarray) -> np.ndarray:
     return np.logaddexp(0, margins)
 
 
+def _log_odds_after(link: Link, margins: np.ndarray) -> np.ndarray:
+    return log_odds(link(margins))
+
+
+_TO_PROBABILITIES = (probabilities, special.expit, one_against_rest, from_half_log_odds)
+
 # The link is found by trying these on real rows, which spares a table of every library's objectives.
 LINKS: tuple[Link, ...] = (
     identity,
@@ -43,4 +50,5 @@ LINKS: tuple[Link, ...] = (
     signed_square,
     softplus,
     log_odds,
+    *(partial(_log_odds_after, link) for link in _TO_PROBABILITIES),
 )

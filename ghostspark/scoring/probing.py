@@ -10,6 +10,7 @@ from ghostspark import limits
 from ghostspark.models.base import Model
 from ghostspark.replacement.base import Perturbation
 from ghostspark.scoring.base import Scorer
+from ghostspark.system.blame import is_refusal
 from ghostspark.table.layout import Layout
 from ghostspark.table.rows import Rows
 from ghostspark.table.surveyed import SurveyedTable
@@ -68,7 +69,9 @@ def _effects(scorer: Scorer, rows: Rows, columns: list[int], values: np.ndarray)
             z[columns] = values[:, start : start + size]
             parts.append(scorer.on(part).score(Perturbation(z, {j: np.array([j]) for j in columns})))
         return np.concatenate(parts, axis=2)
-    except Exception:
+    except Exception as error:
+        if not is_refusal(error):
+            raise
         # These values are not the table's, so the model may refuse them in any way that it likes.
         if len(columns) == 1:
             return np.full((1, *scorer.predict(rows).shape), np.nan)

@@ -24,6 +24,7 @@ from ghostspark.scoring.watching import Watched
 from ghostspark.stats.association import Branch
 from ghostspark.stats.hashing import canonical, hash_rows
 from ghostspark.stats.moments import Average
+from ghostspark.system.blame import is_refusal
 from ghostspark.table.rows import Rows
 from ghostspark.table.surveyed import SurveyedTable
 
@@ -104,6 +105,8 @@ class SetScorer:
         try:
             return list(zip(blocks, self._together(list(blocks.values()))))
         except Exception as error:
+            if not is_refusal(error):
+                raise
             # A model may refuse these rows in any way, and that must not cost the result of pass 2.
             if len(blocks) == 1:
                 self._refused.update(dict.fromkeys(blocks, first_line(error.__cause__ or error).rstrip(".")))

@@ -145,7 +145,9 @@ def _shares(estimates: dict[str, Estimate], loss: float) -> pd.DataFrame:
 def _refitter(opened: Opened) -> Refitter:
     """Made before the search, so that a fault in `train` shows at once."""
     table, options = opened.table, opened.options
-    return Refitter.of(opened.model, table, open_training(options.train, table.layout.roles), options.seed)
+    return Refitter.of(
+        opened.model, table, open_training(options.train, table.layout.roles, opened.model), options.seed
+    )
 
 
 def _refit(refitter: Refitter, judge: Judge, dropped: list[str], loss: float) -> dict[str, float]:

@@ -13,10 +13,11 @@ from typing import TYPE_CHECKING
 import pyarrow as pa
 
 from ghostspark.errors import GhostsparkError
-from ghostspark.sources import catalog, cluster
+from ghostspark.sources import catalog, cluster, size
 from ghostspark.sources.disk import Disk
 from ghostspark.sources.names import check_width
 from ghostspark.sources.source import Source
+from ghostspark.system.blame import is_our_fault
 from ghostspark.system.redaction import describe, public_location
 
 if TYPE_CHECKING:
@@ -82,6 +83,8 @@ def read_locally(location: str, version: int | None, wanted: Sequence[str]) -> p
     with _opened(location, version) as table:
         schema = pa.schema(table.schema().to_arrow())
         check_width(len(schema), public_location(location), wanted)
+        rows = pa.table(table.get_add_actions(flatten=True)).to_pydict().get("num_records", ())
+        size.check_cells_fit(len(schema) * sum(filter(None, rows)), location)
         # The scan has ways of its own to store text.
         return pa.table(table.scan()).select(schema.names).cast(schema)
 
@@ -100,6 +103,8 @@ def _opened(location: str, version: int | None) -> Iterator[DeltaTable]:
     except GhostsparkError:
         raise
     except Exception as error:
+        if is_our_fault(error):
+            raise
         raise GhostsparkError(
             f"Cannot read the Delta table {public_location(location)} ({describe(error)}). "
             "Check that it is one and that you may read it, or use --engine spark."

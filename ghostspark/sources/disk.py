@@ -66,9 +66,9 @@ class Disk:
             return file.read(4096)
 
     @contextmanager
-    def open(self, path: str) -> Iterator[IO[bytes]]:
+    def open(self, path: str, unpack: bool = True) -> Iterator[IO[bytes]]:
         with self._explained(path), self.system.open(path, "rb") as file:
-            yield decompressed(file, path)
+            yield decompressed(file, path) if unpack else file
 
     @contextmanager
     def _explained(self, path: str) -> Iterator[None]:

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ghostspark.errors import GhostsparkError, first_line, quoted
-from ghostspark.sources import delta, jsonl
+from ghostspark.sources import delta, jsonl, size
 from ghostspark.sources.csv.local import read_csv
 from ghostspark.sources.disk import Disk
 from ghostspark.sources.files import Files
@@ -44,6 +44,7 @@ def _files(
 ) -> tuple[pa.Table, list[str]]:
     files, notes = Files.of(disk.location, disk.list_files(), source.format, disk.peek), list[str]()
     source.check_fits(files.format)
+    size.check_files_fit(disk, files)
     if files.format == "csv":
         return read_csv(disk, files, source, wanted, text)
     if files.format == "json":

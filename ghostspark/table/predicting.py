@@ -7,6 +7,7 @@ import pandas as pd
 
 from ghostspark.errors import GhostsparkError, first_line
 from ghostspark.models.base import Memory, Model
+from ghostspark.system.blame import is_refusal
 from ghostspark.table.layout import Layout
 
 
@@ -37,7 +38,7 @@ class ModelCaller:
         try:
             return self._model.predict(self._layout.frame(x, extra).copy())
         except (ValueError, TypeError, LookupError, ArithmeticError, AttributeError) as error:
-            if isinstance(error, GhostsparkError):
+            if isinstance(error, GhostsparkError) or not is_refusal(error):
                 raise
             raise GhostsparkError(
                 f"The model failed on the table's rows ({first_line(error)}). Check that it predicts "

@@ -16,6 +16,7 @@ from ghostspark.errors import GhostsparkError, quoted
 from ghostspark.models.base import Model
 from ghostspark.options import Options
 from ghostspark.stats.merging import Counted, S
+from ghostspark.system.blame import is_refusal
 from ghostspark.table import planning
 from ghostspark.table.independence import independence_warnings
 from ghostspark.table.layout import Layout
@@ -197,6 +198,8 @@ def _try_missing_values(model: Model, layout: Layout, examples: Rows, survey: Su
     try:
         ModelCaller(model, layout)(incomplete.x, incomplete.extra)
     except Exception as error:
+        if not is_refusal(error):
+            raise
         counts = planning.rows_by_column(dict(zip(layout.roles.inputs, survey.missing)))
         raise GhostsparkError(
             f"The model refuses missing values, and the table has them in {counts}. Fill them as in "

@@ -22,7 +22,16 @@ from ghostspark.system.redaction import redact
 PREFIX = "ghostspark."
 COMPLETE = f"{PREFIX}format_version"
 """The tag of a run that holds a whole result, and so can be compared with."""
-_PROVENANCE = ("data_source", "delta_version", "model_source", "run_key", "engine", "model", "response")
+_PROVENANCE = (
+    "data_source",
+    "delta_version",
+    "model_source",
+    "model_version",
+    "run_key",
+    "engine",
+    "model",
+    "response",
+)
 _VALUE_BYTES = 500  # The shortest limit of any server.
 _NAME_BYTES = 160
 _SUFFIXED = re.compile(r".*-[0-9a-f]{12}")
@@ -58,6 +67,7 @@ def tags(result: Result | Selection) -> dict[str, str]:
 
 
 def metrics(result: Result | Selection) -> dict[str, float]:
+    """The totals come first, and then the variables, the most relevant first."""
     if isinstance(result, Selection):
         return _selection_metrics(result)
     values = {
@@ -76,6 +86,10 @@ def metrics(result: Result | Selection) -> dict[str, float]:
             for name, value in each.table["relevance"].items()
         }
     return logged
+
+
+def is_our_metric(key: str) -> bool:
+    return key.startswith(PREFIX) or key.partition("/")[0].endswith("relevance")
 
 
 def _selection_metrics(selection: Selection) -> dict[str, float]:

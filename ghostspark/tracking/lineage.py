@@ -12,10 +12,14 @@ from mlflow.exceptions import MlflowException
 
 from ghostspark.result import Result
 from ghostspark.selection import Selection
+from ghostspark.system.mlflow_server import ServerUnavailable
 from ghostspark.system.redaction import describe
-from ghostspark.tracking.entries import as_value, milliseconds_now
+from ghostspark.tracking.entries import as_value, is_our_metric, milliseconds_now
 
 _TEXT_BYTES = 65_535  # The shortest limit of any server, on a source and on a schema.
+# Databricks allows a logged model 1,000 metrics, and each run's values count anew. We take at most a tenth,
+# and none of the second half.
+MODEL_METRICS_PER_RUN, _OUR_METRICS_PER_MODEL, _ALL_METRICS_PER_MODEL = 20, 100, 500
 
 
 def dataset_of(result: Result | Selection) -> Dataset | None:
@@ -49,23 +53,36 @@ def log_dataset(client: MlflowClient, run_id: str, dataset: Dataset) -> None:
 
 def log_metrics(client: MlflowClient, run_id: str, values: dict[str, float], **links: str) -> None:
     now = milliseconds_now()
-    client.log_batch(run_id, metrics=[Metric(key, value, now, 0, **links) for key, value in values.items()])
+    if metrics := [Metric(key, value, now, 0, **links) for key, value in values.items()]:
+        client.log_batch(run_id, metrics=metrics)
 
 
 def log_to_model(
     client: MlflowClient, run_id: str, values: dict[str, float], model_id: str, dataset: Dataset | None
 ) -> str | None:
-    """As metrics of both the run and the logged model. Returns why not, if the store refuses that."""
+    """Log `values` as metrics of both the run and the logged model. Returns why not, if it does not."""
     if not hasattr(client, "get_logged_model"):
         return "That needs MLflow 3."
     on_data = {"dataset_name": dataset.name, "dataset_digest": dataset.digest} if dataset else {}
     try:
-        client.get_logged_model(model_id)
+        keys = [metric.key for metric in client.get_logged_model(model_id).metrics or ()]
+        ours = sum(map(is_our_metric, keys))
+        if ours + len(values) > _OUR_METRICS_PER_MODEL or len(keys) + len(values) > _ALL_METRICS_PER_MODEL:
+            return (
+                f"It has {len(keys):,} metrics, {ours:,} of them from ghostspark, and the rest of its quota "
+                "is left to you. --no-model-metrics, or model_metrics=False, turns this note off."
+            )
         log_metrics(client, run_id, values, model_id=model_id, **on_data)
-    except MlflowException as error:
+    except (MlflowException, ServerUnavailable) as error:  # A full quota may be answered with HTTP 429.
         return describe(error)
-    from mlflow.entities import LoggedModelInput  # noqa: PLC0415 (MLflow 3)
-
-    with suppress(MlflowException):
-        client.log_inputs(run_id, models=[LoggedModelInput(model_id)])
     return None
+
+
+def link_model(client: MlflowClient, run_id: str, model_id: str) -> None:
+    """Record the logged model as an input of the run, where this store holds it. That uses no quota."""
+    if hasattr(client, "get_logged_model"):
+        from mlflow.entities import LoggedModelInput  # noqa: PLC0415 (MLflow 3)
+
+        with suppress(MlflowException):
+            client.get_logged_model(model_id)
+            client.log_inputs(run_id, models=[LoggedModelInput(model_id)])

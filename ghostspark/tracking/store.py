@@ -1,21 +1,24 @@
-"""Finds the MLflow tracking store, and finds out quickly when it is down."""
+"""Finds and opens the MLflow tracking store."""
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
+from typing import cast
 
 import mlflow
 from mlflow import MlflowClient
+from mlflow.tracking import fluent
+from mlflow.tracking._tracking_service import utils as tracking_settings
 
 from ghostspark.results.storage.publish import locked
 from ghostspark.system.databricks import on_databricks
+from ghostspark.system.global_state import attribute, environment
+from ghostspark.system.mlflow_server import FIRST_ANSWER_SECONDS, Server, server_at
 
 _DATABASES = ("sqlite", "postgresql", "mysql", "mssql")
-_CONNECT_SECONDS = 10
-_VARIABLE = "MLFLOW_TRACKING_URI"
 
 
 def resolve_uri(given: str | None) -> str:
@@ -26,24 +29,45 @@ def resolve_uri(given: str | None) -> str:
         return mlflow.get_tracking_uri()
     if on_databricks():
         return "databricks"
+    if experiment_set_in_mlflow():
+        return mlflow.get_tracking_uri()
     database = Path("mlflow.db").absolute()
     if not database.exists() and any(Path("mlruns").glob("*/*/meta.yaml")):
         return mlflow.get_tracking_uri()  # The runs of MLflow 2's own default.
     return f"sqlite:///{database.as_posix()}"
 
 
+def experiment_set_in_mlflow() -> str | None:
+    """The id that `mlflow.set_experiment` chose. MLflow has no public way to ask."""
+    return fluent._active_experiment_id
+
+
+class _WaitingClient:
+    """An MlflowClient each of whose requests waits for a busy server."""
+
+    def __init__(self, client: MlflowClient, server: Server) -> None:
+        self._client, self._server = client, server
+
+    def __getattr__(self, name: str) -> object:
+        return partial(self._server.call, getattr(self._client, name))
+
+
 def open_client(uri: str) -> MlflowClient:
-    if not uri.startswith(_DATABASES):
-        return MlflowClient(uri)
+    server = server_at(uri)
+    client = server.call(_open_database, uri) if uri.startswith(_DATABASES) else MlflowClient(uri)
+    return cast(MlflowClient, _WaitingClient(client, server))
+
+
+def _open_database(uri: str) -> MlflowClient:
     import sqlalchemy  # noqa: PLC0415 (optional)
 
     url = sqlalchemy.engine.make_url(uri)
     folder = Path(url.database or ".").parent if uri.startswith("sqlite") else Path()
     folder.mkdir(parents=True, exist_ok=True)
     # MLflow would retry a database that is down for minutes.
-    patience = {"connect_timeout": _CONNECT_SECONDS} if uri.startswith(("postgresql", "mysql")) else {}
+    patience = {"connect_timeout": FIRST_ANSWER_SECONDS} if uri.startswith(("postgresql", "mysql")) else {}
     if "pg8000" in url.drivername:
-        patience = {"timeout": _CONNECT_SECONDS}
+        patience = {"timeout": FIRST_ANSWER_SECONDS}
     sqlalchemy.create_engine(url, poolclass=sqlalchemy.pool.NullPool, connect_args=patience).connect().close()
     # Two first runs at once would both create the tables, and leave them half made.
     with locked(folder):
@@ -51,30 +75,8 @@ def open_client(uri: str) -> MlflowClient:
 
 
 @contextmanager
-def short_timeouts(retries: int = 1, seconds: int = _CONNECT_SECONDS) -> Iterator[None]:
-    """MLflow retries a dead server for minutes on each call. The user's own settings still win."""
-    wanted = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": str(retries), "MLFLOW_HTTP_REQUEST_TIMEOUT": str(seconds)}
-    added = {name: value for name, value in wanted.items() if name not in os.environ}
-    os.environ.update(added)
-    try:
-        yield
-    finally:
-        for name in added:
-            os.environ.pop(name, None)
-
-
-@contextmanager
 def as_current_store(uri: str) -> Iterator[None]:
     """`runs:/` and `models:/` resolve against MLflow's global setting, which is put back afterwards."""
-    # MLflow would report the variable's value as its own setting, and may set the variable itself.
-    variable = os.environ.pop(_VARIABLE, None)
-    before = mlflow.get_tracking_uri() if mlflow.is_tracking_uri_set() else None
-    try:
-        mlflow.set_tracking_uri(uri)
-        os.environ[_VARIABLE] = uri
+    # `set_tracking_uri` would also reset the caller's tracing, and cannot put back an unset value.
+    with attribute(tracking_settings, "_tracking_uri", uri), environment(MLFLOW_TRACKING_URI=uri):
         yield
-    finally:
-        mlflow.set_tracking_uri(before)  # type: ignore[arg-type]
-        os.environ.pop(_VARIABLE, None)
-        if variable is not None:
-            os.environ[_VARIABLE] = variable

@@ -7,10 +7,12 @@ neither a killed job nor a server that went away can leave one RUNNING.
 from __future__ import annotations
 
 import io
+import json
 import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import islice
 from pathlib import Path
 
 import mlflow
@@ -27,60 +29,74 @@ from ghostspark.results.storage import result_json
 from ghostspark.results.storage.result_folder import RESULT
 from ghostspark.results.storage.sheets import decisions, side_by_side
 from ghostspark.selection import Selection
+from ghostspark.system.blame import is_our_fault
+from ghostspark.system.isolation import isolated
+from ghostspark.system.mlflow_server import ServerUnavailable, server_at
 from ghostspark.system.redaction import describe, redact
 from ghostspark.tracking import entries, lineage
 from ghostspark.tracking.entries import COMPLETE, PREFIX, Extras, as_value, milliseconds_now
-from ghostspark.tracking.store import as_current_store, open_client, resolve_uri, short_timeouts
+from ghostspark.tracking.store import as_current_store, experiment_set_in_mlflow, open_client, resolve_uri
 
 ARTIFACTS = "ghostspark"
 TABLE, SELECTION_TABLE = "relevance_table.json", "selection_table.json"
 DEFAULT_EXPERIMENT = "ghostspark"
+_TABLES_TAG = "mlflow.loggedArtifacts"
 
 
 def log_result(
     result: Result | Selection,
-    *,
-    experiment: str | None = None,
-    tracking_uri: str | None = None,
-    run_name: str | None = None,
+    experiment: str | None,
+    tracking_uri: str | None,
+    run_name: str | None,
+    model_metrics: bool,
 ) -> str:
     """Log to the active run, or else to a new one, and return the run's id."""
-    return Tracker(tracking_uri, experiment).log(result, result_files(result), run_name)
+    with isolated():
+        return Tracker(tracking_uri, experiment, model_metrics).log(result, result_files(result), run_name)
 
 
 def load_run(run_id: str, tracking_uri: str | None) -> Result:
     uri = resolve_uri(tracking_uri)
-    with _explained(
-        f"Cannot fetch a result from run {run_id} of {uri}", "Check the id and the tracking URI."
-    ):
-        with short_timeouts():
-            client = open_client(uri)
-            client.get_run(run_id)
-        with (
-            short_timeouts(retries=3, seconds=120),
-            as_current_store(uri),
-            tempfile.TemporaryDirectory() as folder,
-        ):
+    problem = f"Cannot fetch a result from run {run_id} of {uri}"
+    with _explained(problem, "Check the id and the tracking URI."), tempfile.TemporaryDirectory() as folder:
+        client = open_client(uri)
+        client.get_run(run_id)
+        with as_current_store(uri):
             content = Path(client.download_artifacts(run_id, f"{ARTIFACTS}/{RESULT}", folder)).read_bytes()
     return result_json.loads(content, f"{RESULT} of run {run_id}")
 
 
 class Tracker:
-    """An experiment in a store that has answered."""
+    """Writes to one experiment. It contacts the store on `connect`, or when it first needs to."""
 
-    def __init__(self, tracking_uri: str | None, experiment: str | None) -> None:
+    def __init__(self, tracking_uri: str | None, experiment: str | None, model_metrics: bool = True) -> None:
         self.uri = resolve_uri(tracking_uri)
+        self.experiment = experiment
+        """The name that was asked for and, once connected, the name of the experiment that was found."""
+        self.model_metrics = model_metrics
         self.started = milliseconds_now()
         self.created: str | None = None
         self.notes: list[str] = []
+        # The caller's run and experiment have ids, which mean nothing in another store.
+        self._is_callers_store = self.uri == resolve_uri(None)
+        self._is_connected = False
+
+    def connect(self) -> None:
+        """Find the active run and the experiment. Raises ServerUnavailable if the store stays busy."""
+        if self._is_connected:
+            return
         remedy = "Check the server, the tracking URI and the experiment, or save now and log later."
-        with _explained(f"Cannot use the MLflow store at {self.uri}", remedy), short_timeouts():
+        with _explained(f"Cannot use the MLflow store at {self.uri}", remedy):
             self.client = open_client(self.uri)
-            self.active = self._active_run()
-            found = self._find_experiment(experiment)
+            active = self._active_run()
+            found = self._find_experiment(active)
+        if found.lifecycle_stage != "active" and (self.experiment or not active):
+            raise GhostsparkError(
+                f"The MLflow experiment {found.name!r} is deleted. Restore it, or name another."
+            )
         self.experiment, self.experiment_id = str(found.name), str(found.experiment_id)
-        if self.active and self.active.info.experiment_id != self.experiment_id:
-            self.active = None
+        self.active = active if active and active.info.experiment_id == self.experiment_id else None
+        self._is_connected = True
 
     def log(
         self,
@@ -89,51 +105,56 @@ class Tracker:
         name: str | None,
         extras: Extras | None = None,
     ) -> str:
+        self.connect()
         extras = extras or Extras()
-        artifacts = {**files, **_figures(result), **extras.files}
+        table_name, table = _table(result)
+        artifacts = {**files, **_figures(result), **extras.files, table_name: table}
         parameters = [Param(*entry) for entry in entries.parameters(result).items()]
-        tags = {**extras.tags, **entries.tags(result)}
+        tags = {key: as_value(value) for key, value in (extras.tags | entries.tags(result)).items()}
         try:
-            with short_timeouts(retries=3, seconds=120):
-                run_id = self._run_to_fill(name or result.provenance.get("run_key"))
-                self.client.log_batch(run_id, params=parameters)
-                tags |= self._log_measures(run_id, result)
-                lineage.log_metrics(self.client, run_id, extras.metrics)
-                self._upload(run_id, artifacts)
-                file, table = (
-                    (TABLE, side_by_side(result))
-                    if isinstance(result, Result)
-                    else (SELECTION_TABLE, decisions(result))
-                )
-                table = table.rename_axis(index="variable").reset_index()
-                with as_current_store(self.uri):  # MLflow 3.0 looks the run up there, whatever the client's.
-                    self.client.log_table(run_id, table, f"{ARTIFACTS}/{file}")
-                self.client.log_batch(
-                    run_id, tags=[RunTag(key, as_value(value)) for key, value in tags.items()]
-                )
-                if self.created:
-                    self.client.set_terminated(run_id, "FINISHED")
+            run_id = self._run_to_fill(name or result.provenance.get("run_key"))
+            self.client.log_batch(run_id, params=parameters)
+            tags |= self._log_measures(run_id, result)
+            lineage.log_metrics(self.client, run_id, extras.metrics)
+            self._upload(run_id, artifacts)
+            tags[_TABLES_TAG] = self._tables_with(run_id, table_name)
+            self.client.log_batch(run_id, tags=[RunTag(*entry) for entry in tags.items()])
+            if self.created:
+                self.client.set_terminated(run_id, "FINISHED")
+        except ServerUnavailable:
+            raise
         except Exception as error:
+            if is_our_fault(error):
+                raise
             raise OSError(f"Logging to {redact(self.uri)} failed ({describe(error)}).") from None
         return run_id
 
     def _log_measures(self, run_id: str, result: Result | Selection) -> dict[str, str]:
-        """The data and the metrics. Returns a tag if the model could not be given them."""
+        """Log the dataset and the metrics. Returns a tag if the logged model could not be given any."""
         if dataset := lineage.dataset_of(result):
             lineage.log_dataset(self.client, run_id, dataset)
-        metrics, model_id = entries.metrics(result), result.provenance.get("model_id")
-        refusal = lineage.log_to_model(self.client, run_id, metrics, model_id, dataset) if model_id else None
-        if refusal or not model_id:
-            lineage.log_metrics(self.client, run_id, metrics)
+        metrics, model_id, refusal = entries.metrics(result), result.provenance.get("model_id"), None
+        if model_id and self.model_metrics:
+            leading = dict(islice(metrics.items(), lineage.MODEL_METRICS_PER_RUN))
+            if not (refusal := lineage.log_to_model(self.client, run_id, leading, model_id, dataset)):
+                metrics = {key: value for key, value in metrics.items() if key not in leading}
+        lineage.log_metrics(self.client, run_id, metrics)
+        if model_id:
+            lineage.link_model(self.client, run_id, model_id)
         if refusal:
             self.notes.append(f"The metrics are on the run alone, not on the model {model_id}. {refusal}")
-        return {f"{PREFIX}model_metrics": f"Not logged. {refusal}"} if refusal else {}
+        return {f"{PREFIX}model_metrics": as_value(f"Not logged. {refusal}")} if refusal else {}
+
+    def _tables_with(self, run_id: str, name: str) -> str:
+        """The tag by which MLflow finds a run's tables. A retry of its `log_table` would double the rows."""
+        tables = json.loads(self.client.get_run(run_id).data.tags.get(_TABLES_TAG, "[]"))
+        return json.dumps([*tables, {"path": f"{ARTIFACTS}/{name}", "type": "table"}])
 
     def record_failure(self, error: BaseException, is_killed: bool, sources: dict[str, str]) -> None:
         """Leave a FAILED or KILLED run if the store still answers. An active run is its owner's to end."""
-        if self.active and not self.created:
+        if not self._is_connected or (self.active and not self.created):
             return
-        with suppress(Exception), short_timeouts():
+        with suppress(Exception), server_at(self.uri).without_waiting():
             run_id = self.created or self._create_run(sources["run_key"])
             self.client.set_terminated(run_id, "KILLED" if is_killed else "FAILED")
             self.client.set_tag(run_id, f"{PREFIX}error", as_value(describe(error)))
@@ -143,7 +164,8 @@ class Tracker:
         """The id of the newest finished run with a result. A rerun is not set against its first attempt."""
         wanted = f"attributes.status = 'FINISHED' and tags.`{COMPLETE}` LIKE '%'"
         token = None
-        with _explained(f"Cannot search the runs at {self.uri}", "Check the server."), short_timeouts(3, 120):
+        self.connect()
+        with _explained(f"Cannot search the runs at {self.uri}", "Check the server."):
             while True:
                 page = self.client.search_runs(
                     [self.experiment_id],
@@ -160,31 +182,26 @@ class Tracker:
 
     def _active_run(self) -> mlflow.entities.Run | None:
         """The run open in this process, or the one that `mlflow run` opened for it."""
-        if self.uri != resolve_uri(None):
+        if not self._is_callers_store:
             return None
         active = mlflow.active_run()
         run_id = active.info.run_id if active else os.environ.get("MLFLOW_RUN_ID")
         return self.client.get_run(run_id) if run_id else None
 
-    def _find_experiment(self, name: str | None) -> mlflow.entities.Experiment:
-        if not name and self.active:
-            return self.client.get_experiment(self.active.info.experiment_id)
-        name = name or os.environ.get("MLFLOW_EXPERIMENT_NAME")
-        chosen = None if name else self._experiment_chosen_in_mlflow()
-        found = self.client.get_experiment(chosen) if chosen else self._named_experiment(name)
-        if found.lifecycle_stage != "active":
-            raise GhostsparkError(
-                f"The MLflow experiment {found.name!r} is deleted. Restore it, or name another."
-            )
-        return found
+    def _find_experiment(self, active: mlflow.entities.Run | None) -> mlflow.entities.Experiment:
+        """In the order of `mlflow.start_run`: the argument, the run, `set_experiment`, the environment."""
+        if self.experiment:
+            return self._named_experiment(self.experiment)
+        name, chosen = os.environ.get("MLFLOW_EXPERIMENT_NAME"), None
+        if self._is_callers_store:
+            chosen = active.info.experiment_id if active else experiment_set_in_mlflow()
+            if not (chosen or name):
+                chosen = os.environ.get("MLFLOW_EXPERIMENT_ID") or self._notebook_experiment()
+        return self.client.get_experiment(chosen) if chosen else self._named_experiment(name)
 
-    def _experiment_chosen_in_mlflow(self) -> str | None:
-        if self.uri != resolve_uri(None):
-            return None
-        # MLflow has no public way to ask what `set_experiment`, or a Databricks notebook, chose.
-        if self.uri.startswith("databricks"):
-            return fluent._get_experiment_id()
-        return getattr(fluent, "_active_experiment_id", None) or os.environ.get("MLFLOW_EXPERIMENT_ID")
+    def _notebook_experiment(self) -> str | None:
+        """The experiment that Databricks gives each notebook and job."""
+        return fluent._get_experiment_id() if self.uri.startswith("databricks") else None
 
     def _named_experiment(self, name: str | None) -> mlflow.entities.Experiment:
         name = name or DEFAULT_EXPERIMENT
@@ -223,6 +240,14 @@ class Tracker:
             self.client.log_artifacts(run_id, folder, ARTIFACTS)
 
 
+def _table(result: Result | Selection) -> tuple[str, bytes]:
+    """The name and content of the table that MLflow's pages show, in the form of its `log_table`."""
+    is_result = isinstance(result, Result)
+    table = side_by_side(result) if isinstance(result, Result) else decisions(result)
+    content = table.rename_axis(index="variable").reset_index().to_json(orient="split", index=False)
+    return TABLE if is_result else SELECTION_TABLE, content.encode()
+
+
 def _figures(result: Result | Selection) -> dict[str, bytes]:
     images, drawn = {}, figures(result) if isinstance(result, Result) else {"selection": result.plot()}
     for name, figure in drawn.items():
@@ -235,8 +260,10 @@ def _figures(result: Result | Selection) -> dict[str, bytes]:
 def _explained(problem: str, remedy: str) -> Iterator[None]:
     try:
         yield
-    except GhostsparkError:
+    except (GhostsparkError, ServerUnavailable):
         raise
     except Exception as error:
+        if is_our_fault(error):
+            raise
         # The cause is left off, because it quotes the URI with its credentials.
         raise GhostsparkError(f"{redact(problem)} ({describe(error)}). {remedy}") from None

@@ -4,8 +4,8 @@ A pickled summary travels in small pieces. Spark sizes an Arrow batch by its row
 summaries would reach a merging task thousands at a time.
 """
 
+import hashlib
 import pickle
-import secrets
 from collections.abc import Iterable, Iterator
 from itertools import groupby
 from typing import Any
@@ -18,7 +18,10 @@ from ghostspark.stats.merging import Summary, merge_all
 
 SCHEMA = "origin long, label long, piece long, pieces long, content binary"
 ORDER = ("origin", "label", "piece")
-"""The origin fixes the order of merging. The label is random, and keeps two summaries of one origin apart."""
+"""The origin fixes the order of merging. The label keeps two summaries of one origin apart.
+
+It is a hash of the content, because Spark aborts a job in which a retried task writes other bytes.
+"""
 LOST = "Spark lost or doubled a partial result. Run the job again, and if this recurs use another engine."
 Row = tuple[int, int, int, int, bytes]
 
@@ -29,7 +32,8 @@ _BATCH_BYTES = 4096 * _PIECE_BYTES
 def encode(origin: int, summary: Summary | None) -> Iterator[pa.RecordBatch]:
     if summary is None:
         return
-    content, label = pa.py_buffer(pickle.dumps(summary, protocol=5)), secrets.randbits(63)
+    content = pa.py_buffer(pickle.dumps(summary, protocol=5))
+    label = int.from_bytes(hashlib.sha256(content).digest()[:7], "big")
     for start in range(0, len(content), _BATCH_BYTES):
         part = content[start : start + _BATCH_BYTES]
         edges = np.append(np.arange(0, len(part), _PIECE_BYTES), len(part)).astype(np.int32)
@@ -51,10 +55,12 @@ def decode(rows: Iterable[Row]) -> Iterator[tuple[int, Any]]:
     """Origins and their summaries, one at a time, from rows in `ORDER`."""
     for (origin, _), group in groupby(rows, key=lambda row: row[:2]):
         _, _, numbers, counts, pieces = zip(*group)
-        if numbers != tuple(range(counts[0])):
+        # Equal partitions that a server gives one number have equal summaries, and so one label.
+        copies = len(numbers) // counts[0]
+        if numbers != tuple(number for number in range(counts[0]) for _ in range(copies)):
             raise GhostsparkError(LOST)
-        summary, pieces = pickle.loads(b"".join(pieces)), ()
-        yield origin, summary
+        content, pieces = b"".join(pieces[::copies]), ()
+        yield from ((origin, pickle.loads(content)) for _ in range(copies))
 
 
 def merge_batches(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

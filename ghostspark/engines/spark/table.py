@@ -23,6 +23,7 @@ from ghostspark.engines.spark.faults import explained
 from ghostspark.engines.spark.first_rows import take_as_arrow
 from ghostspark.engines.spark.listing import bare_listing
 from ghostspark.engines.spark.parquet import DECLINED, ParquetFiles
+from ghostspark.engines.spark.portable_types import as_read, cast_to, portable
 from ghostspark.engines.spark.stages import following_stages
 from ghostspark.errors import GhostsparkError
 from ghostspark.limits import MB
@@ -49,17 +50,17 @@ class SparkTable(Table):
         self.spark = frame.sparkSession
         self.pinned = pinned or {}
         self.types = dict(zip(unique_names(frame.columns), (field.dataType for field in frame.schema)))
-        self._arrow_types = {name: _arrow_type(kind) for name, kind in self.types.items()}
+        self.time_zone = str(self.spark.conf.get("spark.sql.session.timeZone"))
+        self._read_types = {name: as_read(kind, self.time_zone) for name, kind in self.types.items()}
+        self._arrow_types = {
+            name: _arrow_type(portable(kind, self.time_zone)) for name, kind in self.types.items()
+        }
         self.fields = {
             name: Field("other", None) if pa.types.is_null(kind) else arrow.field_of(kind)
             for name, kind in self._arrow_types.items()
         }
         listing = bare_listing(frame)
         self.files = ParquetFiles.of(listing, self._arrow_types) if listing else None
-
-    @cached_property
-    def time_zone(self) -> str:
-        return str(self.spark.conf.get("spark.sql.session.timeZone"))
 
     def head(self, columns: Sequence[str], rows: int) -> pd.DataFrame:
         batches = self._direct_or_not(partial(self._first_batch, columns, rows))
@@ -70,9 +71,9 @@ class SparkTable(Table):
     def _first_batch(self, columns: Sequence[str], rows: int) -> list[pa.RecordBatch]:
         if files := self._files_for(columns):
             return files.first_batch(columns, rows)
-        schema = pa.schema([(name, _arrow_type(_as_read(self.types[name]))) for name in columns])
+        schema = pa.schema([(name, _arrow_type(self._read_types[name])) for name in columns])
         with explained():
-            return [take_as_arrow(self._select(self._expressions(columns)), schema, rows)]
+            return [take_as_arrow(self._select(columns), schema, rows)]
 
     def count(self) -> int:
         return (self.files and self.files.count()) or self._counted_by_spark
@@ -106,15 +107,20 @@ class SparkTable(Table):
 
     def derive(self, scan: Scan[Frames], columns: ColumnTypes) -> DataFrame:
         plain = {int: T.LongType(), float: T.DoubleType(), bytes: T.BinaryType()}
-        kinds = [self.types[like] if isinstance(like, str) else plain[like] for like in columns.values()]
-        kinds = [_as_read(kind) for kind in kinds]
+        kinds = [
+            self._read_types[like] if isinstance(like, str) else plain[like] for like in columns.values()
+        ]
         schema = T.StructType([T.StructField(name, kind) for name, kind in zip(columns, kinds)])
         reader = self._reader(scan)
         # Never released: the DataFrame is lazy, and Spark frees the broadcast along with it.
         shared = self._broadcast(partial(tasks.derive, reader, arrow_schema(schema)))
         # Spark matches a result's columns by name, which dots and case would confuse.
         numbered = T.StructType([T.StructField(f"c{i}", kind) for i, kind in enumerate(kinds)])
-        return self._source(scan.columns).mapInArrow(partial(tasks.run, shared), numbered).toDF(*columns)
+        derived = self._source(scan.columns).mapInArrow(partial(tasks.run, shared), numbered)
+        own = [self.types[like] if isinstance(like, str) else plain[like] for like in columns.values()]
+        # A fraction stays a double, in which a ghost's value is not rounded.
+        kinds = [read if isinstance(read, T.DoubleType) else kind for kind, read in zip(own, kinds)]
+        return cast_to(derived, kinds).toDF(*columns)
 
     def each(self, label: str, function: Callable[[int], V], count: int) -> list[V]:
         with following_stages(self.spark, label):
@@ -144,28 +150,24 @@ class SparkTable(Table):
         return tasks.Reader(scan, self._files_for(scan.columns), self._bundles(scan.columns), self.time_zone)
 
     def _bundles(self, columns: Sequence[str]) -> Bundles:
-        return Bundles.of([_as_read(self.types[name]) for name in columns])
+        return Bundles.of([self._read_types[name] for name in columns])
 
     def _source(self, columns: Sequence[str]) -> DataFrame:
         """What `tasks.Reader` is handed: the rows, or the numbers of the file shares to read itself."""
         if files := self._files_for(columns):
             return self._numbers(len(files.tasks))
-        return self._select([*self._bundles(columns).expressions(self._expressions(columns)), _PARTITION])
+        numbered = [f"c{i}" for i in range(len(columns))]
+        return self._select(columns).selectExpr(*self._bundles(columns).expressions(numbered), _PARTITION)
 
     def _numbers(self, count: int) -> DataFrame:
         return self.spark.range(0, count, 1, count).selectExpr("id", "id AS partition")
 
-    def _expressions(self, columns: Sequence[str]) -> list[str]:
-        """By position, so that no name has to be quoted."""
-        numbered = {name: f"c{i}" for i, name in enumerate(self.types)}
-        # Arrow's cast from decimal does not round to the nearest double, and Spark's does.
-        return [
-            f"CAST({numbered[name]} AS DOUBLE)" if _is_fraction(self.types[name]) else numbered[name]
-            for name in columns
-        ]
-
-    def _select(self, expressions: Sequence[str]) -> DataFrame:
-        return self.frame.toDF(*(f"c{i}" for i in range(len(self.types)))).selectExpr(*expressions)
+    def _select(self, columns: Sequence[str]) -> DataFrame:
+        """The columns in the types that Python reads. They are c0, c1..., so no name has to be quoted."""
+        position = {name: i for i, name in enumerate(self.types)}
+        numbered = self.frame.toDF(*(f"c{i}" for i in position.values()))
+        chosen = numbered.selectExpr(*(f"c{position[name]} AS c{i}" for i, name in enumerate(columns)))
+        return cast_to(chosen, [self._read_types[name] for name in columns])
 
     def _collect(self, source: DataFrame, task: tasks.Task, rounds: Sequence[int]) -> list[S]:
         """The summaries that `task` makes, after a round of merging on each number of tasks in `rounds`."""
@@ -176,6 +178,10 @@ class SparkTable(Table):
                 # Sorted, so that the summaries merge in the same order on every run.
                 pieces = pieces.repartition(width, F.col("origin")).sortWithinPartitions(*summary_rows.ORDER)
                 pieces = pieces.mapInArrow(summary_rows.merge_batches, summary_rows.SCHEMA)
+            if rounds and rounds[-1] > 1:
+                # If an upstream shuffle reorders rows, a retried task's sums differ in their last bits. Spark
+                # then repeats the later stages, unless some tasks of the last have reported. So it has one.
+                pieces = pieces.repartition(1)
             with explained():
                 rows = sorted(pieces.collect(), key=lambda row: row[:3])
         finally:
@@ -186,14 +192,6 @@ class SparkTable(Table):
 def _check_each_once(numbers: list[int], count: int) -> None:
     if sorted(numbers) != list(range(count)):
         raise GhostsparkError(summary_rows.LOST)
-
-
-def _is_fraction(kind: T.DataType) -> bool:
-    return isinstance(kind, T.DecimalType) and kind.scale > 0
-
-
-def _as_read(kind: T.DataType) -> T.DataType:
-    return T.DoubleType() if _is_fraction(kind) else kind
 
 
 def arrow_schema(schema: T.StructType) -> pa.Schema:

@@ -11,7 +11,7 @@ from ghostspark.models.base import Categories, Model
 from ghostspark.models.catboost.model import CatBoostModel
 from ghostspark.models.catboost.trees import describe_trees
 from ghostspark.models.description import Predictor
-from ghostspark.models.library import Estimator, Library, first_bytes
+from ghostspark.models.library import Estimator, Library, first_bytes, reading
 from ghostspark.system.byte_order import decode_text
 
 if TYPE_CHECKING:
@@ -19,6 +19,18 @@ if TYPE_CHECKING:
 
 _JSON = re.compile(r'\{\s*"(ctr_data|features_info|model_info|(oblivious_)?trees|scale_and_bias)"')
 _TREES = ("iterations", "n_estimators", "num_boost_round", "num_trees")
+_BY_COLUMN = (
+    "monotone_constraints",
+    "ignored_features",
+    "feature_weights",
+    "first_feature_use_penalties",
+    "per_object_feature_penalties",
+    "per_float_feature_quantization",
+    "per_feature_ctr",
+    "embedding_features",
+    "fixed_binary_splits",
+    "input_borders",
+)
 # What only serves to stop early, or to print.
 _NOT_FOR_REFITS = (
     "early_stopping_rounds",
@@ -36,7 +48,7 @@ class CatBoost(Library):
     pinned_as = "catboost"
     mlflow_flavour = "catboost"
     pyfunc_attribute = "cb_model"
-    by_column_parameters = ("monotone_constraints", "ignored_features", "feature_weights")
+    by_column_parameters = _BY_COLUMN
 
     def adapt(self, native: Estimator) -> Model | None:
         return CatBoostModel(native) if hasattr(native, "predict") else None
@@ -53,6 +65,9 @@ class CatBoost(Library):
 
     def describe(self, estimator: Estimator, margin: bool) -> Predictor:
         return describe_trees(estimator, None)
+
+    def width(self, estimator: Estimator) -> int:
+        return len(estimator.feature_names_)
 
     def categories(self, estimator: Estimator, n_features: int) -> dict[int, Categories]:
         return dict.fromkeys(estimator.get_cat_feature_indices())
@@ -85,7 +100,8 @@ def _load(path: Path, format: str) -> object:
     """The file does not say which class saved it, and each predicts in its own way."""
     import catboost  # noqa: PLC0415 (optional)
 
-    model = catboost.CatBoost().load_model(str(path), format)
+    with reading("CatBoost"):
+        model = catboost.CatBoost().load_model(str(path), format)
     loss = model.get_all_params().get("loss_function", "RMSE")
     if model._is_ranking_objective(loss):
         return model

@@ -31,7 +31,7 @@ class CatBoostModel(EstimatorModel):
             self.corrections.append(BY_NAME)
 
     @property
-    def has_margin(self) -> bool:
+    def has_raw_score(self) -> bool:
         return self._has_chances
 
     @property

@@ -8,9 +8,10 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ghostspark.errors import DamagedModel
 from ghostspark.models.base import Categories, Model
 from ghostspark.models.description import Predictor
-from ghostspark.models.library import Estimator, Library, first_text
+from ghostspark.models.library import Estimator, Library, first_text, reading
 from ghostspark.models.lightgbm.model import (
     LightGBMBooster,
     LightGBMWrapper,
@@ -40,6 +41,18 @@ _TREES = (
     "max_iter",
 )
 _PATIENCE = ("early_stopping_round", "early_stopping_rounds", "early_stopping", "n_iter_no_change")
+# A line for each parameter that refers to columns, with its aliases.
+_BY_COLUMN = (
+    *("monotone_constraints", "monotone_constraint", "monotonic_cst", "mc"),
+    *("feature_contri", "feature_contrib", "feature_penalty", "fc", "fp"),
+    *("categorical_feature", "categorical_features", "categorical_column", "cat_feature", "cat_column"),
+    *("forcedsplits_filename", "forced_splits_filename", "forced_splits_file", "forced_splits", "fs"),
+    "forcedbins_filename",
+    "interaction_constraints",
+    "max_bin_by_feature",
+    "cegb_penalty_feature_lazy",
+    "cegb_penalty_feature_coupled",
+)
 
 
 class LightGBM(Library):
@@ -48,7 +61,7 @@ class LightGBM(Library):
     mlflow_flavour = "lightgbm"
     pyfunc_attribute = "lgb_model"
     reads_category_codes = True
-    by_column_parameters = ("monotone_constraints", "interaction_constraints")
+    by_column_parameters = _BY_COLUMN
 
     def adapt(self, native: Estimator) -> Model:
         return LightGBMWrapper(native) if is_wrapper(native) else LightGBMBooster(native)
@@ -58,8 +71,15 @@ class LightGBM(Library):
             return None
         import lightgbm  # noqa: PLC0415 (optional)
 
-        lines = re.split(r"\r\n?|\n", decode_text(path.read_bytes()))
-        return lightgbm.Booster(model_str="\n".join(line.rstrip(" ") for line in lines))
+        lines = [line.rstrip(" ") for line in re.split(r"\r\n?|\n", decode_text(path.read_bytes()))]
+        _check_whole(lines)
+        # Given the trees' sizes, LightGBM parses them in parallel, and any fault then aborts the process.
+        text = "\n".join(line for line in lines if not line.startswith("tree_sizes="))
+        with reading("LightGBM"):
+            return lightgbm.Booster(model_str=text)
+
+    def width(self, estimator: Estimator) -> int:
+        return booster_of(estimator).num_feature()
 
     def describe(self, estimator: Estimator, margin: bool) -> Predictor:
         return describe_trees(booster_of(estimator), margin)
@@ -90,6 +110,18 @@ class LightGBM(Library):
 
     def limit_threads(self, estimator: Estimator, cores: int) -> None:
         estimator.n_jobs = cores  # Left unset, it takes every core.
+
+
+def _check_whole(lines: list[str]) -> None:
+    """LightGBM reads a file that is cut short as a smaller model, or as one without categories."""
+    if "end of trees" not in lines:
+        raise DamagedModel("it ends before its last tree")
+    trees = sum(line.startswith("Tree=") for line in lines)
+    listed = next((line.partition("=")[2].split() for line in lines if line.startswith("tree_sizes=")), None)
+    if listed is not None and len(listed) != trees:
+        raise DamagedModel(f"it lists {len(listed):,} trees, and holds {trees:,}")
+    if "end of parameters" not in lines and any(re.match(r"num_cat=[1-9]", line) for line in lines):
+        raise DamagedModel("it ends before it lists its categorical features")
 
 
 LIBRARY = LightGBM()

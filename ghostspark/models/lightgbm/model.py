@@ -57,12 +57,8 @@ class _LightGBMModel(BoostedModel):
     def _recorded_categories(self) -> dict[int, Categories]:
         return recorded_categories(booster_of(self.native))
 
-    def inputs_in(self, fields: dict[str, Field]) -> list[str] | None:
-        if self.inputs is None:
-            return None
-        # LightGBM stores a name with underscores for its spaces.
-        stored_as = {name.replace(" ", "_"): name for name in fields}
-        return [name if name in fields else stored_as.get(name, name) for name in self.inputs]
+    def _spellings(self, fields: dict[str, Field]) -> dict[str, str]:
+        return {name.replace(" ", "_"): name for name in fields}
 
     def _category_sets(
         self, inputs: list[str], recorded: dict[str, Categories], text: list[str]
@@ -98,7 +94,6 @@ class LightGBMBooster(_LightGBMModel, BareBooster):
         self.kind = "LightGBM CVBooster" if _is_several(native) else "LightGBM Booster"
         objective = objective_of(booster := booster_of(native))
         self.classes = classes_for(objective, booster.num_model_per_iteration())
-        self.margin_is_log_odds = objective != "multiclassova"
         self._may_be_custom = objective == "custom"
 
     def _learn_outputs(self, frame: pd.DataFrame, targets: Sequence[str], target_is_text: bool) -> None:

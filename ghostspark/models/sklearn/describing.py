@@ -39,10 +39,11 @@ def describe_pipeline(
     margin: bool,
     method: str = PREDICT,
     argument: Argument = pd.DataFrame,
+    sparse_rows: Argument | None = None,
 ) -> Description | Blend:
-    """`model` may also be a bare estimator, of any library. The last two say how a wrapper is called."""
+    """`model` may also be a bare estimator, of any library. The last three say how it is called."""
     columns = Columns.inputs(model, [column.name for column in inputs])
-    return _describe(model, _Path([], columns, len(columns.source), argument), method, margin)
+    return _describe(model, _Path([], columns, len(columns.source), argument, sparse_rows), method, margin)
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class _Path:
     columns: Columns
     n_inputs: int
     argument: Argument
+    sparse_rows: Argument | None
 
     def through(self, steps: list[Estimator]) -> _Path:
         trace = Trace()
@@ -93,7 +95,9 @@ def _describe(model: Estimator, before: _Path, method: str, margin: bool) -> Des
         source = np.concatenate([source[estimator.is_categorical_], source[~estimator.is_categorical_]])
     steps: Steps = NoSteps(library.reads_category_codes)
     if transformers:
-        steps = FrameSteps(_Transformers(transformers, library.sparse_zeros_are_missing), source)
+        steps = FrameSteps(
+            _Transformers(transformers, library.sparse_zeros_are_missing, path.sparse_rows), source
+        )
     changed = overriding(estimator)
     return Description(steps, predictor, changed and f"{changed} overrides the library's own")
 
@@ -120,10 +124,11 @@ def _then(
 class _Transformers:
     steps: list[Estimator]
     zeros_are_missing: bool
+    sparse_rows: Argument | None
 
     def __call__(self, frame: pd.DataFrame) -> np.ndarray:
-        takes_frame = hasattr(self.steps[0], "feature_names_in_")
-        features = transformed(self.steps, frame if takes_frame else frame.to_numpy())
+        given = frame if hasattr(self.steps[0], "feature_names_in_") else frame.to_numpy()
+        features = transformed(self.steps, self.sparse_rows(frame) if self.sparse_rows else given)
         if sparse.issparse(features):
             entries = cast(sparse.csr_matrix, features).tocoo()
             dense = np.full(entries.shape[::-1], np.nan if self.zeros_are_missing else 0.0)

@@ -18,6 +18,7 @@ from ghostspark.models import registry
 from ghostspark.models.library import Estimator
 from ghostspark.models.sklearn.wrappers import inner_models, is_pipeline, unwrap
 from ghostspark.system import threads
+from ghostspark.system.global_state import without_autologging
 
 _COUNTS_OF_COLUMNS = ("n_components", "max_features")
 
@@ -33,7 +34,8 @@ class UnfittedEstimator:
     @classmethod
     def of(cls, fitted: Estimator) -> UnfittedEstimator:
         steps, last = unwrap(fitted)
-        by_column = [name for library in registry.libraries() for name in library.by_column_parameters]
+        libraries = [registry.library_of(last)] if registry.known_package(last) else registry.libraries()
+        by_column = [name for library in libraries for name in library.by_column_parameters]
         estimator, arguments = _unfitted(fitted)
         settings = (estimator if last is fitted else unwrap(estimator)[1]).get_params()
         can_drop_columns = (
@@ -115,7 +117,9 @@ def _fit(
         limit_jobs(estimator, cores)
     if weight is not None:
         arguments[weight_argument(estimator)] = weight
-    return estimator.fit(x, y, **arguments)
+    # A worker is outside the driver's guard, and the model's own code may have turned autologging on.
+    with without_autologging():
+        return estimator.fit(x, y, **arguments)
 
 
 def weight_argument(estimator: Estimator) -> str:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,8 @@ from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression
 from sklearn.utils.validation import check_is_fitted
 
-from ghostspark.engines.base import Field
+from ghostspark.engines.base import Field, Table
+from ghostspark.engines.sparse import SparseTable
 from ghostspark.errors import GhostsparkError
 from ghostspark.models import registry
 from ghostspark.models.base import ON_SCORES, LeastSquaresFit, Memory, Model, Unfitted
@@ -33,8 +34,8 @@ from ghostspark.models.sklearn.wrappers import (
     transformed,
     unwrap,
 )
-from ghostspark.stats.losses import probabilities
 from ghostspark.system import threads
+from ghostspark.system.blame import is_refusal
 
 UNLINKED = (
     "The classifier's objective gives scores, not probabilities. They are taken to be log odds. If they are "
@@ -44,6 +45,7 @@ UNLINKED = (
 
 class EstimatorModel(Model):
     native: Estimator
+    _is_regressor = False
 
     def __init__(self, native: Estimator) -> None:
         super().__init__(native)
@@ -62,7 +64,8 @@ class EstimatorModel(Model):
         elif classes is not None and len(classes):
             self.classes = np.asarray(classes).tolist()
             self.numbers_its_classes = self.classes == list(range(len(self.classes)))
-        last = unwrap(native)[1]
+        steps, last = unwrap(native)
+        self.absent_is_missing = not steps and registry.library_of(last).sparse_zeros_are_missing
         self._unlinked = registry.library_of(last).unlinked_margins(last) if self.classes else None
         if self._unlinked:
             self.warnings.append(UNLINKED)
@@ -72,8 +75,15 @@ class EstimatorModel(Model):
             self._trace(self.inputs)
         else:
             self.likely_order = later_names(native)
-        self._takes_texts = any(hasattr(first, "build_analyzer") for first in unwrap(native)[0][:1])
+        self._takes_texts = any(hasattr(first, "build_analyzer") for first in steps[:1])
         self.width = 1 if self._takes_texts else self.width
+
+    def paired_with(self, data: object, pinned: Mapping[str, str]) -> tuple[Model, Table]:
+        model = self._copy()
+        # One that knows its inputs' names was fitted on a frame.
+        if isinstance(data, SparseTable) and self.inputs is None:
+            model._form = data.as_sparse_rows
+        return model, super().paired_with(data, pinned)[1]
 
     def _bind(self, inputs: list[str], fields: dict[str, Field]) -> None:
         self._trace(inputs)
@@ -105,15 +115,20 @@ class EstimatorModel(Model):
             self._label_sets = [[0, 1]] * labels[1] if len(labels) == 2 and labels[1] > 1 else []
         if self._label_sets:
             return self._learn_labels(frame, targets)
+        if self.classes is None and self._has_chances and hasattr(self.native, "predict"):
+            self._is_regressor = self._refuses_probabilities(frame)
         if self.classes is None and self._has_chances:
             self.corrections.append(ON_SCORES)
         super()._learn_outputs(frame, targets, target_is_text)
-        if self.response == "margin" and self.has_margin:
-            self.margin_is_log_odds = self._has_chances and np.allclose(
-                probabilities(self.predict(frame))[-1],
-                as_matrix(self._chances(self._argument(frame)), len(frame))[-1],
-                atol=1e-5,
-            )
+
+    def _refuses_probabilities(self, frame: pd.DataFrame) -> bool:
+        """A wrapper for any task, as in AutoML, has a `predict_proba` even when it was fitted to regress."""
+        try:
+            return self._chances(self._argument(frame.copy())) is None
+        except Exception as error:
+            if not is_refusal(error):
+                raise
+            return True
 
     def _learn_labels(self, frame: pd.DataFrame, targets: Sequence[str]) -> None:
         names = targets if len(targets) == len(self._label_sets) else range(len(self._label_sets))
@@ -140,7 +155,7 @@ class EstimatorModel(Model):
         )
 
     @property
-    def has_margin(self) -> bool:
+    def has_raw_score(self) -> bool:
         return hasattr(self.native, "decision_function") or self._unlinked is not None
 
     @property
@@ -149,7 +164,11 @@ class EstimatorModel(Model):
 
     @property
     def _has_chances(self) -> bool:
-        return hasattr(self.native, "predict_proba")
+        return hasattr(self.native, "predict_proba") and not self._is_regressor
+
+    @property
+    def has_probabilities(self) -> bool:
+        return self._has_chances and bool(self.classes or self._label_sets)
 
     def _call(self, frame: pd.DataFrame) -> object:
         if (cores := threads.task_cores()) and not self._threads_limited:
@@ -169,7 +188,7 @@ class EstimatorModel(Model):
 
     def _chances(self, x: pd.DataFrame | np.ndarray) -> object:
         if self._unlinked:
-            return linked(self._margin(x), len(x), bool(self._label_sets))
+            return linked(self._margin(x), x.shape[0], bool(self._label_sets))
         return self.native.predict_proba(x)
 
     def _margin(self, x: pd.DataFrame | np.ndarray) -> object:
@@ -180,7 +199,15 @@ class EstimatorModel(Model):
     def _argument(self, frame: pd.DataFrame) -> pd.DataFrame | np.ndarray:
         if self._takes_texts:
             return frame.iloc[:, 0].to_numpy()
-        return frame.to_numpy() if self._takes_array and not self.category_sets else frame
+        if self._form:
+            return cast(np.ndarray, self._form(frame))
+        if self._takes_array and not self.category_sets:
+            return frame.to_numpy()
+        if not isinstance(self._own_labels, pd.MultiIndex):
+            return frame
+        # A refit knows the columns by our names for them, and the user's model by the table's tuples.
+        is_refit = list(getattr(self.native, "feature_names_in_", ())) == list(frame.columns)
+        return frame if is_refit else frame.set_axis(self._own_labels, axis=1)
 
     def after_steps(self, frame: pd.DataFrame) -> np.ndarray | None:
         if not (unwrap(self.native)[0] or inner_models(unwrap(self.native)[1])):
@@ -202,9 +229,9 @@ class EstimatorModel(Model):
             return super().describe(inputs)
         if self._label_sets:
             raise NoShortcut("the model classifies several labels")
-        margin = self.response == "margin"
-        method = MARGIN if margin and self.has_margin else CHANCES if self._has_chances else PREDICT
-        return describe_pipeline(self.native, inputs, margin, method, self._argument)
+        margin = self.response == "margin" and self.has_margin
+        method = MARGIN if margin else CHANCES if self._has_chances else PREDICT
+        return describe_pipeline(self.native, inputs, margin, method, self._argument, self._form)
 
     def remembering(self, memory: Memory) -> Model:
         if (native := with_remembered_branches(self.native, memory)) is self.native:

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 from ghostspark.errors import GhostsparkError
 from ghostspark.models.base import Model
 from ghostspark.models.library import Library
-from ghostspark.models.sparkml.loading import is_remote, load_remotely, load_saved, saved_class
+from ghostspark.models.sparkml.loading import as_spark_sees, is_remote, load_remotely, load_saved, saved_class
+from ghostspark.system.blame import is_our_fault
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -30,6 +31,7 @@ class SparkML(Library):
         location = str(path.resolve())
         if spark is None:
             raise GhostsparkError(f"{location} is a Spark ML model, which needs Spark. Use the Spark engine.")
+        location = as_spark_sees(path.resolve(), spark)
         return load_saved(location, saved_class(location, spark))
 
     def load_uri(self, uri: str, spark: SparkSession | None) -> object | None:
@@ -37,7 +39,9 @@ class SparkML(Library):
             return None
         try:
             saved = saved_class(uri, spark)
-        except Exception:
+        except Exception as error:
+            if is_our_fault(error):
+                raise
             return None
         return load_saved(uri, saved)
 

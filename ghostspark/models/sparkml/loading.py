@@ -14,7 +14,8 @@ from typing import TYPE_CHECKING
 
 import yaml
 
-from ghostspark.errors import GhostsparkError
+from ghostspark.errors import DamagedModel, GhostsparkError
+from ghostspark.system.blame import is_our_fault
 from ghostspark.system.redaction import describe, redact
 
 if TYPE_CHECKING:
@@ -75,9 +76,39 @@ def _staged(saved: Path, staging: Path) -> Path:
     return copy
 
 
+def as_spark_sees(folder: Path, spark: SparkSession) -> str:
+    """The location at which Spark finds the model that is saved in `folder` on the driver.
+
+    Spark looks for a bare path on its default file system, such as HDFS, where another model may lie.
+    """
+    parts = sorted(path for path in (folder / "metadata").iterdir() if not path.name.startswith((".", "_")))
+    on_driver, problem = "".join(path.read_text("utf-8", "replace") for path in parts).strip(), ""
+    if not on_driver:
+        raise DamagedModel("its metadata folder is empty")
+    for location in (str(folder), f"file:{folder}"):
+        try:
+            if _metadata(location, spark) == on_driver:
+                return location
+        except Exception as error:
+            if is_our_fault(error):
+                raise
+            if "Checksum" in str(error):
+                raise DamagedModel(
+                    "its metadata differ from the checksum that was written with them"
+                ) from None
+            problem = f" ({describe(error)})"
+    raise GhostsparkError(
+        f"Spark cannot read the Spark ML model in the driver's folder {folder}{problem}. Copy it to storage "
+        "that the executors share, as with `hdfs dfs -put`, and pass that URI."
+    )
+
+
+def _metadata(location: str, spark: SparkSession) -> str:
+    return "".join(row[0] for row in spark.read.text(location.rstrip("/") + "/metadata").take(1)).strip()
+
+
 def saved_class(location: str, spark: SparkSession) -> str:
-    (metadata,) = spark.read.text(location.rstrip("/") + "/metadata").take(1)
-    return str(json.loads(metadata[0])["class"]).replace("org.apache.spark.", "pyspark.")
+    return str(json.loads(_metadata(location, spark))["class"]).replace("org.apache.spark.", "pyspark.")
 
 
 def load_saved(location: str, saved: str) -> object:

@@ -17,6 +17,7 @@ from ghostspark.engines.arrow import to_batches
 from ghostspark.engines.base import AnyFrame, Field, Table
 from ghostspark.engines.local import LocalTable
 from ghostspark.engines.opening import as_frame, is_spark_frame
+from ghostspark.engines.spark.portable_types import cast_to, portable
 from ghostspark.engines.spark.table import SparkTable, arrow_schema
 from ghostspark.errors import GhostsparkError
 from ghostspark.models.base import MEMBERSHIP, ON_SCORES, Model, TableModel, TablePredictions
@@ -25,7 +26,13 @@ from ghostspark.models.outputs import digest
 from ghostspark.models.sparkml.labels import label_names
 from ghostspark.models.sparkml.pipeline import PREDICTION, ROW, Pipeline
 from ghostspark.models.sparkml.predictors import describe_predictor
-from ghostspark.models.sparkml.response import Response, choose_response, is_classifier, is_clusterer
+from ghostspark.models.sparkml.response import (
+    Response,
+    choose_response,
+    is_classifier,
+    is_clusterer,
+    log_odds_of_probabilities,
+)
 from ghostspark.models.sparkml.stages import Stage, column, features_of, names_in, param
 from ghostspark.models.sparkml.steps import describe_steps
 
@@ -75,7 +82,7 @@ class SparkModel(TableModel):
             if self.response == "probability":
                 kind = type(self.predictor).__name__
                 raise GhostsparkError(f"{kind} gives no probabilities. Use response='margin'.")
-            self.response, self.margin_is_log_odds = "margin", False
+            self.response = "margin"
         self._response = choose_response(self.predictor, self.response == "margin")
         if self._pipeline.after:
             self._response = Response(PREDICTION, is_vector=False)
@@ -98,7 +105,17 @@ class SparkModel(TableModel):
 
     @property
     def has_margin(self) -> bool:
-        return True
+        return True  # Its `Response` takes the log odds where that is needed.
+
+    @property
+    def has_probabilities(self) -> bool:
+        return self.classes is not None and self.predictor.hasParam("probabilityCol")
+
+    def _by_probabilities(self) -> Model:
+        model = self._copy()
+        if param(self.predictor, "probabilityCol"):
+            model._response = log_odds_of_probabilities(self.predictor)
+        return model
 
     def describe(self, inputs: Sequence[Input]) -> Description:
         if self._pipeline.after:
@@ -172,15 +189,14 @@ class SparkModel(TableModel):
             name: T.DoubleType() if self._is_double(frame, name) else self._table.types[name]
             for name in frame.columns
         }
-        schema = T.StructType(
-            [T.StructField(name, kind) for name, kind in {**kinds, ROW: T.LongType()}.items()]
-        )
+        kinds[ROW], zone = T.LongType(), self._table.time_zone
+        schema = T.StructType([T.StructField(name, portable(kind, zone)) for name, kind in kinds.items()])
         numbered = frame.assign(**{ROW: np.arange(len(frame))})
-        arrow = pa.Table.from_batches(to_batches(numbered, arrow_schema(schema), self._table.time_zone))
+        arrow = pa.Table.from_batches(to_batches(numbered, arrow_schema(schema), zone))
         given = self._table.spark.createDataFrame(
             list(zip(*arrow.to_pydict().values())), schema, verifySchema=False
         )
-        rows = self._transform(given.coalesce(1), [ROW], output).collect()
+        rows = self._transform(cast_to(given, list(kinds.values())).coalesce(1), [ROW], output).collect()
         return [row[0] for row in rows], np.array([row[1] for row in rows], float).T
 
     def _is_double(self, frame: pd.DataFrame, name: str) -> bool:

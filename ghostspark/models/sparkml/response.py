@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -74,6 +74,10 @@ def choose_response(predictor: Stage, margin: bool) -> Response:
     )
     contrast = (-0.5, 0.5) if kind == "OneVsRestModel" else (-1.0, 1.0) if per_class else (0.0, 1.0)
     return Response(_written(predictor, "rawPredictionCol"), contrast=contrast)
+
+
+def log_odds_of_probabilities(predictor: Stage) -> Response:
+    return replace(choose_response(predictor, margin=False), to_log_odds=True)
 
 
 def _written(predictor: Stage, name: str) -> str:

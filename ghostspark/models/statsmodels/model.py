@@ -16,6 +16,7 @@ from ghostspark.engines.base import Table
 from ghostspark.errors import first_line
 from ghostspark.models.base import Model
 from ghostspark.models.statsmodels import formulas
+from ghostspark.system.blame import is_refusal
 
 _BINARY = ("Logit", "Probit", "Binomial")
 
@@ -40,8 +41,6 @@ class ResultsModel(Model):
             self._read_matrix(model)
         self.classes = _classes(model)
         self.numbers_its_classes = self.classes == list(range(len(self.classes or ())))
-        link = getattr(getattr(model, "family", None), "link", model)
-        self.margin_is_log_odds = type(link).__name__.lower() in ("logit", "mnlogit") or not self.has_margin
         if any(np.any(getattr(model, name, None)) for name in ("offset", "exposure")):
             self.warnings.append(
                 "The model was fitted with an offset or an exposure, and its `predict` leaves them out. To "
@@ -78,7 +77,7 @@ class ResultsModel(Model):
         vars(self).update(state, native=_unpickled(state["native"]))
 
     @property
-    def has_margin(self) -> bool:
+    def has_raw_score(self) -> bool:
         return not hasattr(self.native.model, "k_levels")  # An ordered model has one for all its classes.
 
     @property
@@ -100,6 +99,8 @@ class ResultsModel(Model):
         try:
             return self._predict(frame)
         except Exception as error:
+            if not is_refusal(error):
+                raise
             # A formula's own errors are of no common class, and come wrapped in advice that does not apply.
             raise ValueError(first_line(error.__cause__ or error)) from error
 

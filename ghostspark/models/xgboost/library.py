@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from ghostspark.errors import GhostsparkError
 from ghostspark.models.base import Categories, Model
 from ghostspark.models.description import Predictor
-from ghostspark.models.library import Estimator, Library, first_text
+from ghostspark.models.library import Estimator, Library, first_bytes, first_text, reading
 from ghostspark.models.xgboost.categories import recorded_categories
 from ghostspark.models.xgboost.model import (
     UNLINKED_BINARY,
     XGBoostBooster,
     XGBoostWrapper,
+    best_rounds,
     booster_of,
     objective_of,
 )
@@ -24,6 +30,9 @@ from ghostspark.system.byte_order import decode_text
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
+# A header of 136 bytes, then the objective and the kind of booster, each after its length.
+_OLD_BINARY = re.compile(rb"(binf)?.{136}.\0{7}[\w:]+.\0{7}(gbtree|gblinear|dart)", re.DOTALL)
+
 
 class XGBoost(Library):
     pinned_as = "xgboost"
@@ -32,20 +41,42 @@ class XGBoost(Library):
     pyfunc_attribute = "xgb_model"
     reads_category_codes = True
     sparse_zeros_are_missing = True
-    by_column_parameters = ("monotone_constraints", "interaction_constraints", "feature_types")
+    by_column_parameters = (
+        "monotone_constraints",
+        "interaction_constraints",
+        "feature_types",
+        "feature_weights",
+    )
 
     def adapt(self, native: Estimator) -> Model:
         return XGBoostWrapper(native) if hasattr(native, "fit") else XGBoostBooster(native)
 
     def load_path(self, path: Path, spark: SparkSession | None) -> object | None:
-        if not first_text(path).startswith("{"):
+        is_old = bool(_OLD_BINARY.match(first_bytes(path, 256)))
+        if not (is_old or first_text(path).startswith("{")):
             return None
         import xgboost  # noqa: PLC0415 (optional)
 
-        # UBJSON opens with a brace too, and is not text.
         content = path.read_bytes()
+        if is_old:
+            with suppress(ValueError):
+                return xgboost.Booster(model_file=bytearray(content))
+            raise GhostsparkError(
+                f"{path} is in XGBoost's old binary format, and XGBoost {xgboost.__version__} cannot read "
+                "it. Load it with a release before 3.1, and save it again as JSON: save_model('model.json')."
+            )
+        # UBJSON opens with a brace too, and is not text.
         content = content if content.startswith(b"{") else decode_text(content).encode()
-        return xgboost.Booster(model_file=bytearray(content))
+        with reading("XGBoost"):
+            return xgboost.Booster(model_file=bytearray(content))
+
+    def width(self, estimator: Estimator) -> int:
+        return booster_of(estimator).num_features()
+
+    def predict_array(self, estimator: Estimator, rows: np.ndarray) -> object:
+        import xgboost  # noqa: PLC0415 (optional)
+
+        return booster_of(estimator).predict(xgboost.DMatrix(rows), validate_features=False)
 
     def describe(self, estimator: Estimator, margin: bool) -> Predictor:
         return describe_trees(estimator)
@@ -63,12 +94,11 @@ class XGBoost(Library):
 
     def unfitted(self, estimator: Estimator) -> Estimator:
         fresh = super().unfitted(estimator)
-        if (best := booster_of(estimator).attr("best_iteration")) is None:
+        if (booster := booster_of(estimator)).attr("best_iteration") is None:
             return fresh
+        rounds = best_rounds(booster) or booster.num_boosted_rounds()
         others = [one for one in fresh.callbacks or () if type(one).__name__ != "EarlyStopping"]
-        return fresh.set_params(
-            n_estimators=int(best) + 1, early_stopping_rounds=None, callbacks=others or None
-        )
+        return fresh.set_params(n_estimators=rounds, early_stopping_rounds=None, callbacks=others or None)
 
     def limit_threads(self, estimator: Estimator, cores: int) -> None:
         estimator.set_params(n_jobs=cores)

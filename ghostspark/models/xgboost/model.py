@@ -38,6 +38,14 @@ def objective_of(booster: Booster) -> str:
     return str(_learner(booster)["objective"]["name"])
 
 
+def best_rounds(booster: Booster) -> int | None:
+    """The rounds that early stopping found best. A linear booster keeps only its last coefficients."""
+    best = booster.attr("best_iteration")
+    return (
+        None if best is None or _learner(booster)["gradient_booster"]["name"] == "gblinear" else int(best) + 1
+    )
+
+
 class _XGBoostModel(BoostedModel):
     def _read_names(self) -> None:
         booster = booster_of(self.native)
@@ -97,14 +105,13 @@ class XGBoostWrapper(_XGBoostModel, EstimatorModel):
 
 class XGBoostBooster(_XGBoostModel, BareBooster):
     native: Booster
+    absent_is_missing = True
 
     def __init__(self, native: Booster) -> None:
         super().__init__(native)
         self._read_names()
-        if (best := native.attr("best_iteration")) is not None and int(
-            best
-        ) + 1 < native.num_boosted_rounds():
-            self._stop_as_its_owner_does(int(best) + 1)
+        if (rounds := best_rounds(native)) and rounds < native.num_boosted_rounds():
+            self._stop_as_its_owner_does(rounds)
         self.kind = "XGBoost Booster"
         learner = _learner(native)
         objective, sizes = learner["objective"]["name"], learner["learner_model_param"]

@@ -10,7 +10,7 @@ import numpy as np
 from ghostspark.models.description import NoShortcut, Trees
 from ghostspark.models.library import Estimator
 from ghostspark.models.trees import Tree, after_float32_rounding
-from ghostspark.models.xgboost.model import booster_of
+from ghostspark.models.xgboost.model import best_rounds, booster_of
 
 if TYPE_CHECKING:
     from xgboost import Booster
@@ -21,8 +21,8 @@ _PRUNED = 2**31 - 1
 def describe_trees(model: Estimator) -> Trees:
     booster = booster_of(model)
     # The scikit-learn wrapper predicts with the best iteration, and a bare booster with all of them.
-    if model is not booster and (best := booster.attr("best_iteration")) is not None:
-        booster = booster[: int(best) + 1]
+    if model is not booster and (rounds := best_rounds(booster)):
+        booster = booster[:rounds]
     boosting = json.loads(booster.save_raw("json"))["learner"]["gradient_booster"]
     saved = boosting.get("gbtree", boosting)["model"]
     if "trees" not in saved:

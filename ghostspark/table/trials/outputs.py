@@ -11,6 +11,7 @@ import pandas as pd
 from ghostspark.engines.base import Table
 from ghostspark.errors import GhostsparkError, first_line, quoted
 from ghostspark.models.base import Model
+from ghostspark.system.blame import is_refusal
 from ghostspark.table.reading import read_batch
 from ghostspark.table.roles import Roles
 from ghostspark.table.sampling import Sampling
@@ -36,7 +37,7 @@ def try_rows(model: Model, trial: TrialRows, roles: Roles, must_be_finite: bool 
     target_is_text = any(roles.fields[name].kind != "number" for name in roles.targets)
 
     def on(frame: pd.DataFrame) -> Model:
-        tried = model.tried_on(frame.copy(), roles.targets, target_is_text)
+        tried = model.tried_on(frame, roles.targets, target_is_text)
         if must_be_finite:
             tried.checked(tried.predict(frame.copy()))
         return tried
@@ -44,6 +45,8 @@ def try_rows(model: Model, trial: TrialRows, roles: Roles, must_be_finite: bool 
     try:
         return on(trial.ours)
     except Exception as error:
+        if not is_refusal(error):
+            raise
         # It may need its integers as such, which `fidelity` then finds out.
         with suppress(Exception):
             return on(trial.own(with_our_categories=True))
@@ -52,7 +55,7 @@ def try_rows(model: Model, trial: TrialRows, roles: Roles, must_be_finite: bool 
         # If unknown levels are the cause, pass 1 counts them, and the refusal then names them all.
         with suppress(Exception):
             return on(_with_known_levels(trial))
-        raise GhostsparkError(_refusal(error, roles)) from error
+        raise GhostsparkError(_refusal(error, roles, model)) from error
 
 
 def _with_known_levels(trial: TrialRows) -> pd.DataFrame:
@@ -75,7 +78,7 @@ def _patched(head: pd.DataFrame, roles: Roles) -> pd.DataFrame:
     )
 
 
-def _refusal(error: Exception, roles: Roles) -> str:
+def _refusal(error: Exception, roles: Roles, model: Model) -> str:
     if type(error).__name__ == "NotFittedError":
         return "The model is not fitted. Call its `fit` on the training data first."
     odd = [name for name in roles.inputs if roles.fields[name].kind in ("text", "other")]
@@ -84,4 +87,4 @@ def _refusal(error: Exception, roles: Roles) -> str:
         if odd
         else "Check that it predicts from a pandas frame of these columns, or name others in `features`."
     )
-    return f"The model failed on the table's first rows ({first_line(error)}). {remedy}"
+    return f"The model failed on the table's first rows ({first_line(error)}). {model.outdated or remedy}"

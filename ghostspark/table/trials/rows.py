@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from ghostspark import limits
 from ghostspark.models.base import Model
+from ghostspark.system.blame import is_refusal
 from ghostspark.table.layout import Layout
 from ghostspark.table.planning import own_dtype, plan_layout
 from ghostspark.table.roles import Findings, Roles
@@ -139,7 +140,9 @@ def attempt(call: Call, frame: pd.DataFrame) -> np.ndarray | None:
     with silence():
         try:
             return call(frame.copy())
-        except Exception:
+        except Exception as error:
+            if not is_refusal(error):
+                raise
             return None
 
 

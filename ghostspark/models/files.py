@@ -1,0 +1,96 @@
+"""Loads a model from a file or folder on this machine."""
+
+from __future__ import annotations
+
+import hashlib
+import pickle
+import struct
+import warnings
+import zlib
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import joblib
+from sklearn.exceptions import InconsistentVersionWarning
+
+from ghostspark.errors import DamagedModel, GhostsparkError, first_line
+from ghostspark.limits import MB
+from ghostspark.models import registry
+from ghostspark.models.adapting import adapt
+from ghostspark.models.base import Model
+from ghostspark.models.damage import check_in_child
+from ghostspark.models.mlflow.loading import adapt_pyfunc, is_pyfunc, load_folder, unwrapped
+from ghostspark.system.redaction import redact
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+_DIGEST_CHARACTERS = 16
+# MLflow adds these to a download, and Python to a folder of code.
+_NOT_THE_MODELS = {"registered_model_meta", "__pycache__"}
+
+
+def adapt_any(model: object) -> Model:
+    return adapt_pyfunc(model) if is_pyfunc(model) else adapt(model)
+
+
+def load_checked(path: Path, location: str, spark: SparkSession | None) -> Model:
+    """`path` is the model at `location`, or a copy of it. It is first tried where a crash does no harm."""
+    is_mlflow, is_spark = (path / "MLmodel").is_file(), (path / "metadata").is_dir()
+    if not (is_mlflow or is_spark or path.is_file()):
+        what = "a folder with neither an MLflow nor a Spark ML model in it" if path.is_dir() else "not there"
+        raise GhostsparkError(f"The model {location} is {what}. Check the path, or give an MLflow URI.")
+    digest, size = _digest_and_size(path)
+    # The JVM checks what it reads.
+    if not ("spark" in unwrapped(path)[1]["flavors"] if is_mlflow else is_spark):
+        check_in_child(f"{__name__}:{load_unchecked.__name__}", path, digest, size)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", InconsistentVersionWarning)
+        try:
+            model = load_unchecked(path, location, spark)
+        except Exception as error:
+            if outdated := _other_version(caught):
+                problem = f"The model at {redact(location)} cannot be loaded ({first_line(error)})."
+                raise GhostsparkError(f"{problem} {outdated}") from error
+            raise
+    for each in {str(each.message): each for each in caught}.values():
+        warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+    model.outdated, model.identity = _other_version(caught), {"model_digest": digest[:_DIGEST_CHARACTERS]}
+    return model
+
+
+def load_unchecked(path: Path, location: str | None = None, spark: SparkSession | None = None) -> Model:
+    if (path / "MLmodel").is_file():
+        return load_folder(path, location or str(path))
+    for library in registry.libraries():
+        if (native := library.load_path(path, spark)) is not None:
+            return adapt(native)
+    try:
+        return adapt_any(joblib.load(path))
+    except (EOFError, pickle.UnpicklingError, struct.error, zlib.error) as error:
+        is_empty = not path.stat().st_size
+        raise DamagedModel(
+            "it is empty" if is_empty else f"it is cut short or corrupt ({first_line(error)})"
+        ) from error
+
+
+def _other_version(caught: list[warnings.WarningMessage]) -> str | None:
+    for each in caught:
+        if isinstance(warning := each.message, InconsistentVersionWarning):
+            return (
+                f"It was saved by scikit-learn {warning.original_sklearn_version}, and this is "
+                f"{warning.current_sklearn_version}. Install that version, or fit and save it again."
+            )
+    return None
+
+
+def _digest_and_size(path: Path) -> tuple[str, int]:
+    """A hash of the bytes of a file, or of all the files in a folder, and their total size."""
+    found = [file for file in path.rglob("*") if _NOT_THE_MODELS.isdisjoint(file.parts)]
+    digest, size = hashlib.sha256(), 0
+    for file in filter(Path.is_file, sorted(found) or [path]):
+        with file.open("rb") as content:
+            while block := content.read(MB):
+                digest.update(block)
+                size += len(block)
+    return digest.hexdigest(), size

@@ -1,0 +1,72 @@
+"""Asks MLflow's registry about a model: which registry holds it, and which version a name stands for."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+from ghostspark.errors import GhostsparkError
+from ghostspark.system.global_state import attribute
+from ghostspark.system.mlflow_server import server_at
+
+R = TypeVar("R")
+
+_CATALOG_MODEL = re.compile(r"models:/[^./@]+\.[^./@]+\.[^./@]+[/@]")
+# The registry's own URI may stand between the slashes, as in models://profile@databricks/name/1.
+_REGISTERED = re.compile(r"(models:(?://[^/]*)?/)(?:([^/]+)/([^/]+)|([^/]+)@([^/@]+))/?")
+
+
+def patiently(uri: str, request: Callable[[], R]) -> R:
+    """Make a request about the model at `uri`. If an MLflow server holds it, wait while that is busy."""
+    if not uri.startswith(("runs:", "models:", "mlflow-artifacts:")):
+        return request()
+    import mlflow  # noqa: PLC0415 (slow)
+
+    server = mlflow.get_registry_uri() if uri.startswith("models:") else mlflow.get_tracking_uri()
+    return server_at(server).call(request)
+
+
+def pinned(uri: str) -> tuple[str, str | None]:
+    """The URI of the version that `uri` names now, and its number. Any other URI is returned as it is.
+
+    The pinned URI is the one to download, since an alias may move between two requests.
+    """
+    if not (parts := _REGISTERED.fullmatch(uri)):
+        return uri, None
+    prefix, name, label, alias = parts[1], parts[2] or parts[4], parts[3], parts[5]
+    if label and label.isdigit():
+        return uri, label
+    from mlflow import MlflowClient  # noqa: PLC0415 (slow)
+    from mlflow.utils.uri import get_databricks_profile_uri_from_artifact_uri  # noqa: PLC0415 (slow)
+
+    client = MlflowClient(registry_uri=get_databricks_profile_uri_from_artifact_uri(uri))
+    if alias:
+        versions = [patiently(uri, lambda: client.get_model_version_by_alias(name, alias))]
+    else:
+        stages = None if label.lower() == "latest" else [label]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)  # Stages are deprecated, but the user named one.
+            versions = patiently(uri, lambda: client.get_latest_versions(name, stages))
+    if not versions:
+        raise GhostsparkError(f"The model {name!r} has no version that is {label!r}. Name one that it has.")
+    version = max(int(each.version) for each in versions)
+    return f"{prefix}{name}/{version}", str(version)
+
+
+@contextmanager
+def registry_for(location: str) -> Iterator[None]:
+    """On Databricks a three-part name is in Unity Catalog, where MLflow 2 looks only when told to."""
+    if not _CATALOG_MODEL.match(location):
+        yield
+        return
+    from mlflow.tracking._model_registry import utils as settings  # noqa: PLC0415 (slow)
+
+    uri = settings.get_registry_uri()
+    if uri.partition(":")[0] == "databricks":
+        uri = uri.replace("databricks", "databricks-uc", 1)
+    # `set_registry_uri` cannot put back a value that was only a default.
+    with attribute(settings, "_registry_uri", uri):
+        yield

@@ -1,0 +1,103 @@
+"""Waits for an MLflow server that is busy or restarting, and fails at once on an address that is wrong."""
+
+import os
+import re
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import ParamSpec, TypeVar
+
+from ghostspark.errors import causes
+from ghostspark.system.global_state import attribute, environment
+from ghostspark.system.redaction import describe, redact
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+FIRST_ANSWER_SECONDS = 10
+# A large upload may be slow to be acknowledged. Two of these use up the whole wait.
+_LATER_ANSWER_SECONDS = 60
+# Multiples of MLflow's backoff factor. With its default of 2 they add up to two minutes.
+_PAUSES = (0.5, 1, 2, 4, 8, 15, 15, 15)
+
+# MLflow wraps the errors of requests, SQLAlchemy and Databricks' SDK in one class, so only the text tells.
+_BUSY = re.compile(
+    r"too many (408|429|50[0234]) error responses|error code (408|429|50[0234]) "
+    r"|\b(408|429|50[0234]) (Client|Server) Error|REQUEST_LIMIT_EXCEEDED|TEMPORARILY_UNAVAILABLE"
+    r"|database is locked|too many (clients|connections)|database system is (starting up|shutting down)",
+    re.IGNORECASE,
+)
+_UNREACHABLE = re.compile(
+    r"NewConnectionError|NameResolutionError|RemoteDisconnected|IncompleteRead|timed out|timeout expired"
+    r"|connection (refused|reset|aborted|broken)|server closed the connection|terminating connection"
+    r"|lost connection|has gone away|can't connect|network error",
+    re.IGNORECASE,
+)
+
+
+class ServerUnavailable(OSError):
+    """The server stayed busy or out of reach. The same job may succeed later, so this is not bad input."""
+
+
+class Server:
+    """A tracking server, registry or database, and what this process has seen of it."""
+
+    def __init__(self, uri: str) -> None:
+        self._uri = redact(uri)
+        self._has_answered = False
+        self._waits = True
+        self._gave_up_at: float | None = None
+
+    def call(self, request: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> R:
+        """Make a request, and repeat it with backoff while the server is busy or has gone away."""
+        pauses = self._pauses(time.monotonic()) if self._waits else iter(())
+        while True:
+            try:
+                return self._call_once(request, *args, **kwargs)
+            except Exception as error:
+                if not self._is_outage(error):
+                    raise
+                cause = describe(error)
+            if (pause := next(pauses, None)) is None:
+                # The cause is not chained, because it quotes the URI with its credentials.
+                raise ServerUnavailable(f"MLflow at {self._uri} is still unavailable ({cause}).") from None
+            time.sleep(pause)
+
+    def without_waiting(self) -> AbstractContextManager[None]:
+        return attribute(self, "_waits", False)
+
+    def _call_once(self, request: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> R:
+        """MLflow would retry even a wrong address for minutes, in silence. The user's own settings win."""
+        seconds = _LATER_ANSWER_SECONDS if self._has_answered else FIRST_ANSWER_SECONDS
+        wanted = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0", "MLFLOW_HTTP_REQUEST_TIMEOUT": str(seconds)}
+        with environment(**{name: value for name, value in wanted.items() if name not in os.environ}):
+            answer = request(*args, **kwargs)
+        self._has_answered, self._gave_up_at = True, None
+        return answer
+
+    def _is_outage(self, error: Exception) -> bool:
+        report = " ".join(f"{type(cause).__name__}: {cause}" for cause in causes(error))
+        is_busy = bool(_BUSY.search(report))
+        self._has_answered |= is_busy
+        return is_busy or (self._has_answered and bool(_UNREACHABLE.search(report)))
+
+    def _pauses(self, started: float) -> Iterator[float]:
+        """The seconds before each retry. There are none just after a wait that was in vain."""
+        factor = float(os.environ.get("MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR", 2))
+        limit = factor * sum(_PAUSES)
+        if self._gave_up_at is not None and started - self._gave_up_at < limit:
+            return
+        notice = f"MLflow at {self._uri} is busy or out of reach. Waiting for up to {limit:.0f} s."
+        print(notice, file=sys.stderr, flush=True)
+        for multiple in _PAUSES:
+            if (left := started + limit - time.monotonic()) > 0:
+                yield min(factor * multiple, left)
+        self._gave_up_at = time.monotonic()
+
+
+@cache
+def server_at(uri: str) -> Server:
+    """One object for each URI, so that an answer to any request shows that the address is right."""
+    return Server(uri)
