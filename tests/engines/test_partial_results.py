@@ -96,3 +96,18 @@ def test_a_small_limit_on_results_is_explained(spark):
             relevance(model, frame, method="permutation")
     finally:
         settings.remove("spark.driver.maxResultSize")
+
+
+def test_a_retried_task_writes_the_same_bytes(spark, monkeypatch):
+    """Spark aborts a job in which it does not."""
+    attempts = []
+
+    def twice(pieces):
+        attempts.append([sorted(pieces.collect()) for _ in range(2)])
+        return pieces
+
+    original = type(frame := to_spark(spark, tables.mixed(gaps=True)[0])).mapInArrow
+    monkeypatch.setattr(type(frame), "mapInArrow", lambda *arguments: twice(original(*arguments)))
+    relevance(model, frame, method=["ghost", "permutation"], hierarchy=False)
+    assert len(attempts) >= 2
+    assert all(first == second for first, second in attempts)

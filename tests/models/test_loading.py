@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import skops.io
 import xgboost as xgb
+import yaml
 from mlflow.models import infer_signature
 from pyspark.ml import Pipeline, feature, regression
 from sklearn.ensemble import HistGradientBoostingRegressor
@@ -83,7 +84,7 @@ def test_files_that_cannot_be_trusted_or_read(tmp_path):
         relevance(tmp_path / "pickle.skops", X)
     for content in (b"", b"a,b\n1,2\n", pickle.dumps(LinearRegression())[:40]):
         (tmp_path / "m.pkl").write_bytes(content)
-        with pytest.raises(GhostsparkError, match="cannot be loaded"):
+        with pytest.raises(GhostsparkError, match=r"cannot be loaded|is damaged"):
             relevance(tmp_path / "m.pkl", X)
 
 
@@ -193,3 +194,38 @@ def test_a_model_on_s3a_comes_by_sparks_own_file_system(spark, tmp_path, name):
         finally:
             for key in settings:
                 hadoop.unset(key)
+
+
+def test_a_feature_store_model_is_measured_by_the_model_inside(tmp_path):
+    inner, model = tmp_path / "data" / "feature_store", LinearRegression().fit(X.to_numpy(), Y)
+    mlflow.sklearn.save_model(model, inner / "raw_model", serialization_format="cloudpickle", **LOGGED)
+    wrapper = {"loader_module": "databricks.feature_store.mlflow_model", "data": "data/feature_store"}
+    mlflow.models.Model(flavors={"python_function": wrapper}).save(tmp_path / "MLmodel")
+    looked_up = {"source": "feature_store", "table_name": "main.rent.homes", "lookup_key": ["home"]}
+    columns = [{"home": {"source": "training_data", "include": False}}]
+    columns += [
+        {name: looked_up if name in ("rooms", "floor") else {"source": "training_data"}} for name in X
+    ]
+    (inner / "feature_spec.yaml").write_text(yaml.safe_dump({"input_columns": columns}))
+
+    expected = brute.matrix(lambda frame: model.predict(frame.to_numpy()), X)
+    assert_same(relevance(tmp_path, X.iloc[:, ::-1].assign(home=1)), expected)
+    with pytest.raises(GhostsparkError, match=r"lacks 'rooms', 'floor', which .* in 'main\.rent\.homes'"):
+        relevance(tmp_path, X[["a", "b"]].assign(home=1))
+
+
+@pytest.mark.thorough
+def test_a_spark_folder_on_the_driver_when_the_default_file_system_is_another(spark, tmp_path):
+    """Hadoop's mount table stands in for HDFS."""
+    frame = to_spark(spark, X.assign(label=Y))
+    stages = [feature.VectorAssembler(inputCols=list(X), outputCol="features"), regression.LinearRegression()]
+    (model := Pipeline(stages=stages).fit(frame)).save(str(tmp_path / "model"))
+    (tmp_path / "dfs").mkdir()
+    hadoop = spark.sparkContext._jsc.hadoopConfiguration()
+    hadoop.set("fs.viewfs.mounttable.mock.linkFallback", (tmp_path / "dfs").as_uri())
+    hadoop.set("fs.defaultFS", "viewfs://mock/")
+    try:
+        result = relevance(tmp_path / "model", frame)
+    finally:
+        hadoop.set("fs.defaultFS", "file:///")
+    assert_same(result, brute.matrix(lambda rows: rows @ model.stages[-1].coefficients.toArray(), X))

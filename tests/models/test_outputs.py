@@ -211,3 +211,22 @@ def test_a_function_that_reads_by_position_is_warned_of_when_features_reorder_th
     assert not warned(lambda f: f.to_numpy() @ [1.0, 5.0], ["a", "b"])
     assert not warned(lambda f: f.a + 5 * f.b, ["b", "a"])
     assert not warned(LogisticRegression().fit(X[["b", "a"]], LABELS.big).predict_proba, ["b", "a"])
+
+
+class AnyTask(BaseEstimator):
+    """As AutoML libraries write theirs: one class for classification and regression."""
+
+    def predict(self, rows):
+        return (rows.a * rows.b).to_numpy()
+
+    def predict_proba(self, rows):
+        raise NotImplementedError("The task is regression.")
+
+    def __sklearn_is_fitted__(self):
+        return True
+
+
+def test_a_wrapper_whose_predict_proba_raises_is_a_regressor():
+    result = relevance(AnyTask(), X.assign(y=Y), target="y")
+    assert_same(result, brute.matrix(AnyTask().predict, X))
+    assert result.mspe == pytest.approx(np.mean((Y - X.a * X.b) ** 2))

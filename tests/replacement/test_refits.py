@@ -18,6 +18,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, Normalizer
 
 from ghostspark import relevance
+from ghostspark.models.lightgbm.library import LIBRARY
 from tests import tables
 from tests.brute import assert_same
 
@@ -141,3 +142,41 @@ def test_weights_reach_a_wrapper_and_its_members_stop_where_they_did():
     arguments = {"target": "y", "weight": "w", "train": X.assign(y=Y, w=weights), "method": "omission"}
     plain = Ridge().fit(X, Y, sample_weight=weights)
     assert_same(*(relevance(model, data.assign(w=1.0), **arguments) for model in (voting, plain)))
+
+
+BY_COLUMN = {
+    "mc": lambda: lgb.LGBMRegressor(n_estimators=3, verbose=-1, mc=[1, 0, 0, -1]),
+    "feature_contri": lambda: lgb.LGBMRegressor(n_estimators=3, verbose=-1, feature_contri=[0.1, 1, 1, 0.5]),
+    "max_bin_by_feature": lambda: lgb.LGBMRegressor(
+        n_estimators=3, verbose=-1, max_bin_by_feature=[3, 9, 5, 99]
+    ),
+    "feature_weights": lambda: xgb.XGBRegressor(
+        n_estimators=3, feature_weights=[9, 1, 1, 5], colsample_bynode=0.5
+    ),
+    "first_feature_use_penalties": lambda: cb.CatBoostRegressor(
+        3, first_feature_use_penalties={3: 99}, **QUIET
+    ),
+    "per_float_feature_quantization": lambda: cb.CatBoostRegressor(
+        3, per_float_feature_quantization=["3:border_count=1"], **QUIET
+    ),
+}
+
+
+@pytest.mark.parametrize("parameter", BY_COLUMN)
+def test_a_parameter_for_each_column_stays_with_its_column(parameter):
+    make = BY_COLUMN[parameter]
+    model = make().fit(X, Y)
+    found = omission(model).table.relevance
+    for name in X:
+        without = make().fit(X.assign(**{name: 0.0}), Y).predict(TEST.assign(**{name: 0.0}))
+        assert found[name] == pytest.approx(
+            np.mean((model.predict(TEST) - without) ** 2), rel=1e-5, abs=1e-12
+        )
+
+
+def test_every_alias_of_lightgbms_parameters_by_column_is_known():
+    aliases = lgb.basic._ConfigAliases._get_all_param_aliases()
+    for name, others in aliases.items():
+        if name in LIBRARY.by_column_parameters:
+            assert set(others) <= set(LIBRARY.by_column_parameters)
+    assert "monotone_constraints" in aliases

@@ -1,9 +1,12 @@
 """Tables of other libraries give what pandas does."""
 
+import catboost as cb
 import numpy as np
+import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import xgboost as xgb
 from sklearn.linear_model import Ridge
 
 from ghostspark import effects, relevance
@@ -54,3 +57,29 @@ def test_a_function_gets_the_kind_of_table_that_was_passed_or_else_pandas():
         (pa.Table.from_pandas(x), lambda t: t.column("a").to_numpy() * t.column("c").to_numpy()),
     ):
         np.testing.assert_allclose(relevance(model, data).matrix, wanted, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        Ridge(),
+        xgb.XGBRegressor(n_estimators=5),
+        cb.CatBoostRegressor(5, verbose=0, allow_writing_files=False),
+    ],
+    ids=lambda estimator: type(estimator).__name__,
+)
+def test_columns_with_two_levels_of_names(estimator):
+    x, y = tables.numeric(200)
+    labels = pd.MultiIndex.from_product([["spend", "visits"], ["mean", "max"]])
+    model, table = estimator.fit(x.set_axis(labels, axis=1), y), x.set_axis(labels, axis=1)
+    table["y", "sum"] = y
+
+    def predict(rows):
+        return model.predict(rows.set_axis(labels, axis=1))
+
+    names = dict(zip(x, map(str, labels)))
+    expected = brute.matrix(predict, x, groups={"spend": ["a", "b"]}).rename(index=names, columns=names)
+    options = {"target": ("y", "sum"), "groups": {"spend": labels[:2]}, "train": table}
+    result = relevance(model, table, method=["ghost", "omission"], **options)
+    assert_same(result, expected, 1e-5)
+    assert result.mspe == pytest.approx(np.mean((y - predict(x)) ** 2), rel=1e-5)

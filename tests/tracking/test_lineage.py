@@ -1,16 +1,19 @@
 """A run names its data, and its model shows its metrics."""
 
 import json
+from pathlib import Path
 
 import joblib
 import mlflow
 import mlflow.data
 import mlflow.sklearn
+import numpy as np
 import pandas as pd
 import pytest
 from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
 from mlflow.protos.databricks_pb2 import PERMISSION_DENIED
+from sklearn.linear_model import LinearRegression
 
 from ghostspark import Result, relevance
 from ghostspark.sources.lineage import origin_of
@@ -125,3 +128,39 @@ def test_a_model_of_another_store(store, table):
     run = store.get_run(result.log_to_mlflow())
     assert "relevance/a" in run.data.metrics
     assert run.data.tags["ghostspark.model_metrics"].startswith("Not logged.")
+
+
+def test_a_schedule_leaves_the_models_quota_to_its_owner(store, model_id):
+    wide = pd.DataFrame(np.random.default_rng(0).standard_normal((200, 40))).add_prefix("x")
+    result = relevance(lambda rows: rows @ np.arange(40), wide, hierarchy=False)
+    result.provenance["model_id"] = model_id
+    counts = []
+    for model_metrics in (False, *[True] * 7):
+        run = store.get_run(result.log_to_mlflow(model_metrics=model_metrics))
+        assert sum(key.startswith("relevance/") for key in run.data.metrics) == 40
+        counts.append(len(store.get_logged_model(model_id).metrics or ()))
+    assert counts == [0, 20, 40, 60, 80, 100, 100, 100]
+    assert "relevance/x39" in {metric.key for metric in store.get_logged_model(model_id).metrics}
+    assert "--no-model-metrics" in run.data.tags["ghostspark.model_metrics"]
+
+
+def test_the_flag_keeps_the_metrics_off_the_model(store, model_id, command):
+    assert command(*JOB, "--model=models:/rent/1", "--no-model-metrics")[0] == 0
+    assert "relevance/a" in last_run(store).data.metrics
+    assert not store.get_logged_model(model_id).metrics
+
+
+def test_a_moved_alias_is_recorded_and_noted(store, table, command):
+    kept = {"pip_requirements": ["numpy"], "serialization_format": "cloudpickle"}
+    store.create_registered_model("price")
+    for version in (1, 2):
+        mlflow.sklearn.save_model(
+            LinearRegression().fit(table[["a", "b"]], version * table.y), f"m{version}", **kept
+        )
+        store.create_model_version("price", Path(f"m{version}").absolute().as_uri())
+    for night, version in enumerate("112"):
+        store.set_registered_model_alias("price", "champion", version)
+        flags = ("--model=models:/price@champion", "--compare-with=last", f"--run-key={night}")
+        code, printed = command(*JOB, *flags)
+        assert (code, last_run(store).data.params["ghostspark.model_version"]) == (0, version)
+        assert ("different models: version 1, and then version 2" in printed) == (version == "2")

@@ -85,11 +85,29 @@ def test_a_server_that_is_down_is_named_without_its_password():
         with pytest.raises(
             GhostsparkError, match=r"Cannot use the MLflow store at http://\*\*\*@"
         ) as refusal:
-            Tracker(f"http://me:hunter2@127.0.0.1:{unanswered.getsockname()[1]}", None)
+            Tracker(f"http://me:hunter2@127.0.0.1:{unanswered.getsockname()[1]}", None).connect()
     assert "hunter2" not in str(refusal.value)
 
 
 def test_a_deleted_experiment_is_named(store):
     store.delete_experiment(store.create_experiment("old"))
     with pytest.raises(GhostsparkError, match="'old' is deleted"):
-        Tracker(None, "old")
+        Tracker(None, "old").connect()
+
+
+@pytest.mark.parametrize("by_call", [True, False])
+@pytest.mark.parametrize("variable", ["MLFLOW_EXPERIMENT_NAME", "MLFLOW_EXPERIMENT_ID"])
+def test_the_experiment_is_the_one_that_mlflow_would_choose(
+    store, no_pictures, monkeypatch, by_call, variable
+):
+    monkeypatch.setattr("mlflow.tracking.fluent._active_experiment_id", None)
+    named, called = store.create_experiment("named"), store.create_experiment("called")
+    with as_current_store(store.tracking_uri):
+        if by_call:
+            mlflow.set_experiment("called")
+            monkeypatch.delenv("MLFLOW_EXPERIMENT_ID", raising=False)
+        monkeypatch.setenv(variable, "named" if variable.endswith("NAME") else named)
+        with mlflow.start_run() as theirs:
+            pass
+        ours = store.get_run(small_result().log_to_mlflow())
+    assert ours.info.experiment_id == theirs.info.experiment_id == (called if by_call else named)
