@@ -60,7 +60,7 @@ $(BIN)/python:
 
 .PRECIOUS: .venv/with-%
 .venv/with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e ".[$*]"
+	$(BIN)/python -m pip install --quiet -e ".[$*]" $(if $(PINS),--constraint $(PINS))
 	@touch $@
 
 .venv-lake/installed: pyproject.toml

@@ -18,7 +18,7 @@ from benchmarks.harness import BOOSTING, check_same, fitted, heading, in_turn, r
 from benchmarks.scoring import OPAQUE
 from ghostspark import simulate
 
-RELEASE, ROWS = "d9778bf", 100_000
+RELEASE, ROWS = "43e2b21", 100_000
 CASES = [(kind, 50) for kind in (BOOSTING, "LightGBM", "forest", "XGBoost", "network", OPAQUE)]
 CASES += [(BOOSTING, 20), (BOOSTING, 200)]
 ROOT = Path(__file__).resolve().parent.parent

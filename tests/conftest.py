@@ -45,6 +45,18 @@ def spark(tmp_path_factory):
     session.stop()
 
 
+@pytest.fixture
+def trial_loads():
+    """A test that uses this has each saved model tried in a child process first, as users do."""
+
+
+@pytest.fixture(autouse=True)
+def _no_trial_loads(request, monkeypatch):
+    """A trial takes seconds. The tests of damage, the snapshots and the jobs in processes all make them."""
+    if "trial_loads" not in request.fixturenames:
+        monkeypatch.setattr("ghostspark.models.files.check_in_child", lambda *arguments: None)
+
+
 @pytest.fixture(scope="session")
 def reference():
     """The rent study's."""

@@ -80,6 +80,8 @@ class Model(ABC):
     check_cells = 20_000_000
     """How many cells it is worth predicting to check a shortcut."""
     _ignores_raw_score = False
+    _is_one_against_rest = False
+    """Whether each class has a probability of its own, so that they do not add up to 1."""
     _own_labels: pd.Index | None = None
     """The table's own labels for the inputs, where they are not text."""
     _form: Callable[[pd.DataFrame], object] | None = None
@@ -204,8 +206,14 @@ class Model(ABC):
         Where it is, it is the more exact of the two, since probabilities round to 0 and 1.
         """
         other = cast(M, self._by_probabilities())
-        link = special.expit if self.classes is None else probabilities
-        implied, own = (link(model.predict(frame.copy())) for model in (self, other))
+        raw, logs = (model.predict(frame.copy()) for model in (self, other))
+        if self.classes is None:
+            implied, own = special.expit(raw), special.expit(logs)
+        elif len(logs) > 1 and not np.allclose(np.exp(logs).sum(axis=0), 1, atol=1e-3):
+            implied, own = special.expit(raw), np.exp(logs)
+            self._is_one_against_rest = other._is_one_against_rest = True
+        else:
+            implied, own = probabilities(raw), probabilities(logs)
         # Near 0 and 1 the probabilities must agree relatively, as far as single precision allows.
         within = 2e-6 * len(own) + 1e-3 * np.minimum(own, 1 - own)
         if not (np.abs(implied - own) > within).any():
@@ -295,7 +303,7 @@ class Model(ABC):
     def has_loss(self) -> bool:
         """Whether its predictions can be set against a target."""
         if self.response == "margin":
-            return self.has_probabilities and self.classes is not None
+            return self.has_probabilities and self.classes is not None and not self._is_one_against_rest
         return self.response not in (SCORE, MEMBERSHIP)
 
     @abstractmethod

@@ -7,6 +7,7 @@ and no `except` can catch that. The child runs this module as a program.
 from __future__ import annotations
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -26,6 +27,8 @@ from ghostspark.models.description import Trees
 # Generous, so that a slow machine is never taken for an endless loop.
 _SECONDS, _SECONDS_PER_MB = 300, 2
 _TRIAL_ROWS = 256
+# glibc then fills unused memory with garbage, so that a stray read crashes the trial and not only the run.
+_STRICT_MEMORY = {"MALLOC_PERTURB_": "165"}
 _LOADING, _FINISHED = "loading", "finished"
 _sound_digests: set[str] = set()
 
@@ -44,7 +47,7 @@ def check_in_child(loader: str, path: Path, digest: str, size: int) -> None:
         words = [sys.executable, "-c", program, json.dumps([*map(str, sys.path)]), loader, path, report]
         quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
         try:
-            code = subprocess.run(words, timeout=seconds, **quiet).returncode  # type: ignore[arg-type]
+            code = subprocess.run(words, timeout=seconds, env=_STRICT_MEMORY | os.environ, **quiet).returncode  # type: ignore[arg-type]
         except subprocess.TimeoutExpired:
             raise DamagedModel(f"a trial load had not ended after {seconds:.0f} s") from None
         except OSError:

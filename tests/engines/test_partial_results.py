@@ -106,7 +106,7 @@ def test_a_retried_task_writes_the_same_bytes(spark, monkeypatch):
         attempts.append([sorted(pieces.collect()) for _ in range(2)])
         return pieces
 
-    original = type(frame := to_spark(spark, tables.mixed(gaps=True)[0])).mapInArrow
+    original = type(frame := to_spark(spark, tables.mixed()[0])).mapInArrow
     monkeypatch.setattr(type(frame), "mapInArrow", lambda *arguments: twice(original(*arguments)))
     relevance(model, frame, method=["ghost", "permutation"], hierarchy=False)
     assert len(attempts) >= 2

@@ -20,7 +20,7 @@ from sklearn.linear_model import LinearRegression
 from ghostspark import GhostsparkError, Result, relevance
 from tests import brute, tables
 
-pytestmark = pytest.mark.usefixtures("own_working_folder", "no_pictures")
+pytestmark = pytest.mark.usefixtures("own_working_folder", "no_pictures", "trial_loads")
 X, Y = tables.numeric(200)
 
 
@@ -152,3 +152,10 @@ def test_a_linear_booster_that_stopped_early_is_sound():
     assert model.best_iteration < 199
     for source in (model, "model.json"):
         brute.assert_same(relevance(source, X), brute.matrix(model.predict, X), 1e-5)
+
+
+def test_lightgbm_text_that_ends_within_a_parameter():
+    text = lightgbm().model_to_string()
+    Path("model.txt").write_text(text[: text.index("[num_leaves") + 6])
+    with pytest.raises(GhostsparkError, match="its list of parameters is cut short"):
+        relevance("model.txt", X)

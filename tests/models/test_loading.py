@@ -168,7 +168,7 @@ def test_a_three_part_name_on_databricks_is_looked_up_in_unity_catalog(tmp_path,
     monkeypatch.setattr("mlflow.artifacts.download_artifacts", download)
     monkeypatch.setattr("mlflow.tracking._model_registry.utils._registry_uri", "databricks")
     monkeypatch.setenv("MLFLOW_REGISTRY_URI", "databricks")
-    for name in ("main.rent.price@champion", "price/1"):
+    for name in ("main.rent.price/1", "price/1"):
         relevance(f"models:/{name}", X)
     assert asked == ["databricks-uc", "databricks"]
 

@@ -54,9 +54,17 @@ def test_statsmodels(family, is_corrected):
     assert_measured_on_log_odds(model, lambda rows: np.asarray(model.predict(rows)), is_corrected)
 
 
-@pytest.mark.parametrize("settings", [{"objective": "multiclassova"}, FOREST], ids=str)
-def test_three_classes(settings):
-    model = lgb.LGBMClassifier(verbose=-1, **settings, **SMALL).fit(X, labels := tables.classes(SIGNAL, 3))
+def test_classes_that_are_each_set_against_the_rest_have_their_own_log_odds():
+    model = lgb.LGBMClassifier(verbose=-1, objective="multiclassova", **SMALL).fit(
+        X, tables.classes(SIGNAL, 3)
+    )
+    expected = brute.matrix(lambda rows: logit(model.predict_proba(rows)), X)
+    for each in (model, model.booster_):
+        brute.assert_same(relevance(each, X, response="margin", hierarchy=False), expected)
+
+
+def test_three_classes():
+    model = lgb.LGBMClassifier(verbose=-1, **FOREST, **SMALL).fit(X, labels := tables.classes(SIGNAL, 3))
     on_margins, on_probabilities = (
         relevance(model, X.assign(y=labels), target="y", response=response, hierarchy=False)
         for response in ("margin", "probability")

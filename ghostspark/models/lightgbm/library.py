@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable
 from functools import partial
+from itertools import takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -120,6 +121,11 @@ def _check_whole(lines: list[str]) -> None:
     listed = next((line.partition("=")[2].split() for line in lines if line.startswith("tree_sizes=")), None)
     if listed is not None and len(listed) != trees:
         raise DamagedModel(f"it lists {len(listed):,} trees, and holds {trees:,}")
+    # LightGBM reads past the end of a parameter's line that has no colon.
+    parameters = lines[lines.index("parameters:") + 1 :] if "parameters:" in lines else []
+    for line in takewhile("end of parameters".__ne__, parameters):
+        if line and not re.fullmatch(r"\[\w+: .*\]", line):
+            raise DamagedModel("its list of parameters is cut short or corrupt")
     if "end of parameters" not in lines and any(re.match(r"num_cat=[1-9]", line) for line in lines):
         raise DamagedModel("it ends before it lists its categorical features")
 
