@@ -19,6 +19,7 @@ from ghostspark.models import registry
 from ghostspark.models.adapting import adapt
 from ghostspark.models.base import Model
 from ghostspark.models.damage import check_in_child
+from ghostspark.models.library import first_bytes
 from ghostspark.models.mlflow.loading import adapt_pyfunc, is_pyfunc, load_folder, unwrapped
 from ghostspark.system.redaction import redact
 
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 _DIGEST_CHARACTERS = 16
+# A pickle, and what joblib compresses one with: zlib, gzip, bzip2, xz, LZMA and LZ4.
+_PICKLE_STARTS = (b"\x80", b"\x78", b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"\x5d\x00", b"\x04\x22\x4d\x18")
 # MLflow adds these to a download, and Python to a folder of code.
 _NOT_THE_MODELS = {"registered_model_meta", "__pycache__"}
 
@@ -68,10 +71,11 @@ def load_unchecked(path: Path, location: str | None = None, spark: SparkSession 
     try:
         return adapt_any(joblib.load(path))
     except (EOFError, pickle.UnpicklingError, struct.error, zlib.error) as error:
-        is_empty = not path.stat().st_size
-        raise DamagedModel(
-            "it is empty" if is_empty else f"it is cut short or corrupt ({first_line(error)})"
-        ) from error
+        if not (start := first_bytes(path)):
+            raise DamagedModel("it is empty") from error
+        if not start.startswith(_PICKLE_STARTS):
+            raise
+        raise DamagedModel(f"it is cut short or corrupt ({first_line(error)})") from error
 
 
 def _other_version(caught: list[warnings.WarningMessage]) -> str | None:

@@ -56,6 +56,7 @@ def agree(old, new):
 def _steady(text):
     """Without what depends on the processor's rounding: last digits, the sign of zero, and so alignment."""
     text = _LONG_FLOAT.sub(lambda long: _short(float(long[0])), _ZERO_BUT_FOR_ROUNDING.sub("0", text))
+    text = re.sub(r"digest [0-9a-f]{16}", "digest DIGEST", text)  # That of a model's coefficients.
     return re.sub(" {2,}", "  ", text.replace("-0.0%", "+0.0%"))
 
 
