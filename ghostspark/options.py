@@ -138,7 +138,8 @@ def with_tuples_as_names(given: Mapping[str, Any], names: Mapping[Hashable, str]
     def named(value: Any) -> Any:
         if isinstance(value, Mapping):
             return {key: named(item) for key, item in value.items()}
-        if isinstance(value, tuple) and all(isinstance(part, Hashable) for part in value) and value in names:
+        is_label = isinstance(value, tuple) and all(isinstance(part, Hashable) for part in value)
+        if (is_label or isinstance(value, str)) and value in names:
             return names[value]
         is_list = isinstance(value, list | tuple) or type(value).__name__.endswith("Index")
         return [named(item) for item in value] if is_list else value

@@ -68,7 +68,10 @@ def column_names(data: Any) -> dict[Hashable, str]:
         return {}
     if not any(isinstance(label, tuple) for label in data.columns):
         return {}
-    return dict(zip(data.columns, map(str, cast(Any, as_frame(data)).columns)))
+    names = dict(zip(data.columns, map(str, cast(Any, as_frame(data)).columns)))
+    # `frame["y"] = ...` leaves the other levels empty, and pandas then finds the column by "y".
+    padded = (label for label in names if isinstance(label, tuple) and set(label[1:]) == {""})
+    return names | {label[0]: names[label] for label in padded}
 
 
 def form_of(data: object) -> Callable[[pd.DataFrame], object] | None:

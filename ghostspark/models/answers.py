@@ -12,7 +12,7 @@ from pandas.api import types
 
 from ghostspark.models.outputs import indicators
 
-_FEW_LABELS = 20
+MOST_LABELS = 20
 _NAME_OF_A_LABEL = re.compile("label|class|pred|decision", re.I)
 
 
@@ -59,7 +59,7 @@ def find_reading(answer: object, n_targets: int, takes_labels: bool) -> Reading:
     scores = [name for name in numeric if name not in labels]
     if not labels:
         return Reading()
-    few = [name for name in labels if table[name].nunique() <= _FEW_LABELS]
+    few = [name for name in labels if table[name].nunique() <= MOST_LABELS]
     label = max(few, key=lambda name: (table[name].nunique() > 1, _is_named_label(name)), default=None)
     if not scores:
         is_read = takes_labels and label is not None and (label not in numeric or len(labels) == 1)
@@ -107,11 +107,11 @@ def _is_named_label(name: Hashable) -> bool:
 def _is_label(name: Hashable, values: pd.Series) -> bool:
     if types.is_float_dtype(values):
         return _is_named_label(name) and looks_like_labels(values.to_numpy(float))
-    return not types.is_numeric_dtype(values) or values.nunique() <= _FEW_LABELS
+    return not types.is_numeric_dtype(values) or values.nunique() <= MOST_LABELS
 
 
 def looks_like_labels(values: np.ndarray) -> bool:
-    return bool((values == np.round(values)).all()) and len(np.unique(values)) <= _FEW_LABELS
+    return bool((values == np.round(values)).all()) and len(np.unique(values)) <= MOST_LABELS
 
 
 def _has_keys(answer: object) -> bool:

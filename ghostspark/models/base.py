@@ -73,8 +73,6 @@ class Model(ABC):
     misreads_categories = False
     """Whether the library errs on a category column whose set is not that of the training."""
 
-    absent_is_missing = False
-    """Whether it reads an absent cell of a sparse matrix as a missing value, and not as zero."""
     numbers_its_classes = True
     """Whether its classes may be mere positions, 0 to k - 1, for labels that it does not know."""
     check_cells = 20_000_000
@@ -93,7 +91,7 @@ class Model(ABC):
         self.logged_id: str | None = None
         """Its id as a logged model of MLflow 3."""
         self.identity: dict[str, str] = {}
-        """What tells it from other saved models: its "model_digest", and a registry's "model_version"."""
+        """What tells it from other models: "model_digest", "model_version" or Spark ML's "model_uid"."""
         self.outdated: str | None = None
         """If another version of its library saved it, a sentence that says so."""
         self.inputs: list[str] | None = None
@@ -205,20 +203,18 @@ class Model(ABC):
 
         Where it is, it is the more exact of the two, since probabilities round to 0 and 1.
         """
-        other = cast(M, self._by_probabilities())
-        raw, logs = (model.predict(frame.copy()) for model in (self, other))
+        kept, other = self._copy(), cast(M, self._by_probabilities())
+        raw, logs = (model.predict(frame.copy()) for model in (kept, other))
         if self.classes is None:
             implied, own = special.expit(raw), special.expit(logs)
         elif len(logs) > 1 and not np.allclose(np.exp(logs).sum(axis=0), 1, atol=1e-3):
             implied, own = special.expit(raw), np.exp(logs)
-            self._is_one_against_rest = other._is_one_against_rest = True
+            kept._is_one_against_rest = other._is_one_against_rest = True
         else:
             implied, own = probabilities(raw), probabilities(logs)
         # Near 0 and 1 the probabilities must agree relatively, as far as single precision allows.
         within = 2e-6 * len(own) + 1e-3 * np.minimum(own, 1 - own)
-        if not (np.abs(implied - own) > within).any():
-            return self
-        return other.with_correction(LOG_ODDS)
+        return other.with_correction(LOG_ODDS) if (np.abs(implied - own) > within).any() else kept
 
     def _by_probabilities(self) -> Model:
         """A copy whose margin is the log odds of its probabilities."""
@@ -284,6 +280,11 @@ class Model(ABC):
     def checked(self, predicted: np.ndarray) -> np.ndarray:
         """Refuses predictions that are not fit to use."""
         return check_finite(predicted)
+
+    @property
+    def absent_is_missing(self) -> bool:
+        """Whether it reads an absent cell of a sparse matrix as a missing value, and not as zero."""
+        return False
 
     @property
     def has_raw_score(self) -> bool:

@@ -6,6 +6,7 @@ and no `except` can catch that. The child runs this module as a program.
 
 from __future__ import annotations
 
+import gc
 import json
 import os
 import subprocess
@@ -71,7 +72,7 @@ def main() -> None:
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     report.write_text(_LOADING)
     try:
-        _exercise(load(path).native)
+        _exercise_all(load(path).native)
     except DamagedModel as error:
         outcome = str(error)
     except Exception:
@@ -79,30 +80,27 @@ def main() -> None:
     report.write_text(outcome, "utf-8")
 
 
-def _exercise(native: Any) -> None:
-    """Check the trees of each estimator within a model, and have it predict rows of every scale."""
-    library, is_made_of_trees = registry.library_of(native), False
+def _exercise_all(native: Any) -> None:
+    """Any estimator in this process is a part of the model, however deep in the user's own objects."""
+    inside = (each for each in gc.get_objects() if registry.known_package(each) and each is not native)
+    is_described = _exercise(native)
+    for each in () if is_described else [each for each in inside if hasattr(type(each), "predict")]:
+        _exercise(each)
+
+
+def _exercise(estimator: Any) -> bool:
+    """Check an estimator's trees, and have it predict rows of every scale. Returns whether it has trees."""
+    library, has_trees = registry.library_of(estimator), False
     with _only_damage():
-        described = library.describe(native, False)
-        if isinstance(described, Trees):
-            is_made_of_trees = True
-            described.check(library.width(native))
-    if not is_made_of_trees:
-        for part in _estimators_in(getattr(native, "__dict__", {}).values()):
-            _exercise(part)
-    if registry.known_package(native):
+        if isinstance(described := library.describe(estimator, False), Trees):
+            has_trees = True
+            described.check(library.width(estimator))
+    if registry.known_package(estimator):
         with _only_damage():
             rng = np.random.default_rng(0)
-            shape = (_TRIAL_ROWS, library.width(native))
-            library.predict_array(native, rng.normal(size=shape) * 10.0 ** rng.integers(-2, 6, shape))
-
-
-def _estimators_in(values: Any) -> Iterator[Any]:
-    for value in values:
-        if isinstance(value, list | tuple):
-            yield from _estimators_in(value)
-        elif registry.known_package(value) and not isinstance(value, type):
-            yield value
+            shape = (_TRIAL_ROWS, library.width(estimator))
+            library.predict_array(estimator, rng.normal(size=shape) * 10.0 ** rng.integers(-2, 6, shape))
+    return has_trees
 
 
 @contextmanager

@@ -58,7 +58,7 @@ def load_checked(path: Path, location: str, spark: SparkSession | None) -> Model
             raise
     for each in {str(each.message): each for each in caught}.values():
         warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
-    model.outdated, model.identity = _other_version(caught), {"model_digest": digest[:_DIGEST_CHARACTERS]}
+    model.outdated, model.identity["model_digest"] = _other_version(caught), digest[:_DIGEST_CHARACTERS]
     return model
 
 
@@ -67,7 +67,9 @@ def load_unchecked(path: Path, location: str | None = None, spark: SparkSession 
         return load_folder(path, location or str(path))
     for library in registry.libraries():
         if (native := library.load_path(path, spark)) is not None:
-            return adapt(native)
+            model = adapt(native)
+            model.warnings += library.file_warnings(path)
+            return model
     try:
         return adapt_any(joblib.load(path))
     except (EOFError, pickle.UnpicklingError, struct.error, zlib.error) as error:

@@ -38,10 +38,14 @@ class Library(ABC):
     def adapt(self, native: Estimator) -> Model | None:
         """None for an object of this library that does not predict."""
 
-    # Loading. The first two return None for what is not this library's.
+    # Loading. `load_path` and `load_uri` return None for what is not this library's.
 
     def load_path(self, path: Path, spark: SparkSession | None) -> object | None:
         return None
+
+    def file_warnings(self, path: Path) -> list[str]:
+        """What may be missing from a file that `load_path` has read."""
+        return []
 
     def load_uri(self, uri: str, spark: SparkSession | None) -> object | None:
         """For a model that must be read where it is. Any other is downloaded for `load_path`."""

@@ -30,7 +30,7 @@ def libraries() -> list[Library]:
 
 
 def package_of(cls: type) -> str:
-    return cls.__module__.partition(".")[0]
+    return str(cls.__module__).partition(".")[0]
 
 
 def known_package(obj: object) -> str | None:

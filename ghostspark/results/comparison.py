@@ -149,7 +149,7 @@ def _same_method(before: Result, after: Result) -> tuple[Result, Result]:
 def _difference_in_model(before: Result, after: Result) -> list[str]:
     """A note if the two models differ, by the most exact mark of identity that both results record."""
     old, new = before.provenance, after.provenance
-    shared = [key for key in ("model_digest", "model_id", "model") if key in old and key in new]
+    shared = [key for key in ("model_digest", "model_id", "model_uid", "model") if key in old and key in new]
     if not shared or old[shared[0]] == new[shared[0]]:
         return []
     key = "model_version" if old.get("model_version") != new.get("model_version") else shared[0]

@@ -17,6 +17,7 @@ from ghostspark.system.redaction import public_location
 _BYTES_PER_CELL = 8
 # Text is sampled until this much has been unpacked. That spans several blocks of gzip and bzip2.
 _SAMPLE_BYTES = 4 * MB
+_SAMPLE_ROWS = 1024
 # Reading holds a table twice, in Arrow and in pandas. JSON is first read into Python objects.
 _COPIES, _COPIES_OF_JSON = 2, 12
 
@@ -53,13 +54,17 @@ def _check_fits(needed: float, location: str) -> None:
         )
 
 
-def _parquet_bytes(file: IO[bytes]) -> int:
-    footer = pq.read_metadata(file)
+def _parquet_bytes(file: IO[bytes]) -> float:
+    stored = pq.ParquetFile(file)
+    footer = stored.metadata
     groups = [footer.row_group(k) for k in range(footer.num_row_groups)]
-    unpacked = sum(group.total_byte_size for group in groups)
     # A list has several values in a row.
     values = sum(group.column(j).num_values for group in groups for j in range(group.num_columns))
-    return max(_BYTES_PER_CELL * values, unpacked)
+    size = max(_BYTES_PER_CELL * values, sum(group.total_byte_size for group in groups))
+    # The footer counts a repeated text once, and memory holds every copy.
+    texts = [column.path for column in stored.schema if column.physical_type == "BYTE_ARRAY"]
+    first = next(stored.iter_batches(_SAMPLE_ROWS, columns=texts), None) if texts else None
+    return max(size, first.nbytes * footer.num_rows / len(first)) if first else size
 
 
 def _orc_bytes(file: IO[bytes]) -> int:

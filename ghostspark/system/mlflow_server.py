@@ -5,12 +5,12 @@ import re
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 from ghostspark.errors import causes
-from ghostspark.system.global_state import attribute, environment
+from ghostspark.system.global_state import SharedSetting, attribute, environment
 from ghostspark.system.redaction import describe, redact
 
 P = ParamSpec("P")
@@ -26,7 +26,8 @@ _PAUSES = (0.5, 1, 2, 4, 8, 15, 15, 15)
 _BUSY = re.compile(
     r"too many (408|429|50[0234]) error responses|error code (408|429|50[0234]) "
     r"|\b(408|429|50[0234]) (Client|Server) Error|REQUEST_LIMIT_EXCEEDED|TEMPORARILY_UNAVAILABLE"
-    r"|database is locked|too many (clients|connections)|database system is (starting up|shutting down)",
+    r"|RESOURCE_EXHAUSTED|database is locked|too many (clients|connections)"
+    r"|database system is (starting up|shutting down)",
     re.IGNORECASE,
 )
 _UNREACHABLE = re.compile(
@@ -54,12 +55,13 @@ class Server:
         """Make a request, and repeat it with backoff while the server is busy or has gone away."""
         pauses = self._pauses(time.monotonic()) if self._waits else iter(())
         while True:
-            try:
-                return self._call_once(request, *args, **kwargs)
-            except Exception as error:
-                if not self._is_outage(error):
-                    raise
-                cause = describe(error)
+            with _failed_requests() as failures:
+                try:
+                    return self._call_once(request, *args, **kwargs)
+                except Exception as error:
+                    if not self._is_outage([*causes(error), *failures]):
+                        raise
+                    cause = describe(failures[0] if failures else error)
             if (pause := next(pauses, None)) is None:
                 # The cause is not chained, because it quotes the URI with its credentials.
                 raise ServerUnavailable(f"MLflow at {self._uri} is still unavailable ({cause}).") from None
@@ -77,8 +79,8 @@ class Server:
         self._has_answered, self._gave_up_at = True, None
         return answer
 
-    def _is_outage(self, error: Exception) -> bool:
-        report = " ".join(f"{type(cause).__name__}: {cause}" for cause in causes(error))
+    def _is_outage(self, errors: list[BaseException]) -> bool:
+        report = " ".join(f"{type(error).__name__}: {error}" for error in errors)
         is_busy = bool(_BUSY.search(report))
         self._has_answered |= is_busy
         return is_busy or (self._has_answered and bool(_UNREACHABLE.search(report)))
@@ -95,6 +97,46 @@ class Server:
             if (left := started + limit - time.monotonic()) > 0:
                 yield min(factor * multiple, left)
         self._gave_up_at = time.monotonic()
+
+
+_listeners: dict[int, list[Exception]] = {}
+
+
+def _reporting_failures() -> AbstractContextManager[None]:
+    from mlflow.utils import rest_utils  # noqa: PLC0415 (slow)
+
+    send = rest_utils._get_http_response_with_retries
+
+    def report(error: Exception) -> None:
+        for failures in list(_listeners.values()):
+            failures.append(error)
+
+    def watched(*args: Any, **kwargs: Any) -> Any:
+        try:
+            response = send(*args, **kwargs)
+        except Exception as error:
+            report(error)
+            raise
+        if _BUSY.search(status := f"error code {response.status_code} from the server"):
+            report(OSError(status))
+        return response
+
+    return attribute(rest_utils, "_get_http_response_with_retries", watched)
+
+
+_watching = SharedSetting(_reporting_failures)
+
+
+@contextmanager
+def _failed_requests() -> Iterator[list[Exception]]:
+    """Collect the block's failed HTTP requests. MLflow's errors often hide the status, or the whole cause."""
+    failures: list[Exception] = []
+    _listeners[id(failures)] = failures
+    try:
+        with _watching.held():
+            yield failures
+    finally:
+        del _listeners[id(failures)]
 
 
 @cache

@@ -73,7 +73,8 @@ def match_again(match: Match, survey: Survey, options: Options) -> Match:
     roles = assign_roles(untried, fields, options, Findings())
     levels = _levels_by_column(survey, roles)
     trial = TrialRows.of(survey, roles, model.knowing(levels), _witnesses(survey))
-    if model.learns_from_answers:
+    # The first rows of a sorted table may all be of one class, or have probabilities of 0.
+    if model.learns_from_answers or model.response == "margin":
         with suppress(GhostsparkError):  # If these rows fail, a later step says why.
             trial = replace(trial, model=try_rows(untried.knowing(levels), trial, roles))
     notes = unknown_level_warnings(trial, roles.inputs)

@@ -79,6 +79,7 @@ class Tracker:
         self.notes: list[str] = []
         # The caller's run and experiment have ids, which mean nothing in another store.
         self._is_callers_store = self.uri == resolve_uri(None)
+        self._has_no_other_store = not (mlflow.is_tracking_uri_set() or experiment_set_in_mlflow())
         self._is_connected = False
 
     def connect(self) -> None:
@@ -195,8 +196,8 @@ class Tracker:
         name, chosen = os.environ.get("MLFLOW_EXPERIMENT_NAME"), None
         if self._is_callers_store:
             chosen = active.info.experiment_id if active else experiment_set_in_mlflow()
-            if not (chosen or name):
-                chosen = os.environ.get("MLFLOW_EXPERIMENT_ID") or self._notebook_experiment()
+        if not (chosen or name) and (self._is_callers_store or self._has_no_other_store):
+            chosen = os.environ.get("MLFLOW_EXPERIMENT_ID") or self._notebook_experiment()
         return self.client.get_experiment(chosen) if chosen else self._named_experiment(name)
 
     def _notebook_experiment(self) -> str | None:

@@ -6,6 +6,8 @@ import pandas as pd
 import pytest
 import xgboost as xgb
 from scipy import sparse
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.ensemble import VotingRegressor
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler
@@ -65,3 +67,20 @@ def test_only_a_batch_is_ever_dense(monkeypatch):
     monkeypatch.setattr(SparseTable, "_rows", recording)
     brute.assert_same(relevance(model, tall), brute.matrix(lambda rows: rows @ [1, 2, 3], FRAME))
     assert max(sizes) <= limits.BATCH_ROWS < tall.shape[0]
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda inner: make_pipeline(MaxAbsScaler(), inner),
+        TransformedTargetRegressor,
+        lambda inner: VotingRegressor([("a", inner)]),
+    ],
+)
+def test_xgboost_within_another_estimator(wrap):
+    bare, wrapped = (
+        own(xgb.XGBRegressor(n_estimators=5, max_depth=3)).fit(MATRIX, Y) for own in (lambda m: m, wrap)
+    )
+    brute.assert_same(*(relevance(model, MATRIX, hierarchy=False) for model in (wrapped, bare)), 1e-5)
+    warnings = relevance(wrapped, FRAME.astype(pd.SparseDtype(float, 0)), hierarchy=False).warnings
+    assert any("sparse columns" in warning for warning in warnings)

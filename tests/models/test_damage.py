@@ -117,10 +117,19 @@ def test_lightgbm_text_that_ends_early_is_not_taken_for_a_smaller_model():
         relevance("model.txt", X)
 
 
-def test_a_pickle_that_would_crash_its_library():
+class Wrapper:
+    def __init__(self, model):
+        self.parts = {"regions": [model]}
+
+    def predict(self, rows):
+        return self.parts["regions"][0].predict(rows)
+
+
+@pytest.mark.parametrize("wrap", [lambda model: model, Wrapper])
+def test_a_pickle_that_would_crash_its_library(wrap):
     model = forest()
     model.estimators_[1].tree_.children_left[0] = 10**9
-    joblib.dump(model, "model.joblib")
+    joblib.dump(wrap(model), "model.joblib")
     with pytest.raises(GhostsparkError, match=r"model\.joblib is damaged"):
         relevance("model.joblib", X)
 
@@ -159,3 +168,12 @@ def test_lightgbm_text_that_ends_within_a_parameter():
     Path("model.txt").write_text(text[: text.index("[num_leaves") + 6])
     with pytest.raises(GhostsparkError, match="its list of parameters is cut short"):
         relevance("model.txt", X)
+
+
+def test_lightgbm_text_that_has_lost_its_categories_is_warned_of():
+    x = X.assign(a=(10 * np.digitize(X.a, [-1, 0, 1])))
+    text = lgb.train(
+        {"verbose": -1, "min_data_per_group": 5}, lgb.Dataset(x.astype({"a": "category"}), Y), 5
+    ).model_to_string()
+    Path("model.txt").write_text(text[: text.index("pandas_categorical")])
+    assert any("lacks its last line" in warning for warning in relevance("model.txt", x).warnings)

@@ -18,7 +18,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from ghostspark import GhostsparkError, relevance
+from ghostspark import GhostsparkError, compare, relevance
 from tests import brute, tables
 from tests.brute import assert_same
 from tests.tables import to_spark
@@ -229,3 +229,5 @@ def test_a_spark_folder_on_the_driver_when_the_default_file_system_is_another(sp
     finally:
         hadoop.set("fs.defaultFS", "file:///")
     assert_same(result, brute.matrix(lambda rows: rows @ model.stages[-1].coefficients.toArray(), X))
+    other = Pipeline(stages=stages).fit(frame)
+    assert "different models" in compare(result, relevance(other, frame, hierarchy=False)).notes[0]

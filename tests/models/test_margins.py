@@ -71,3 +71,12 @@ def test_three_classes():
     )
     assert on_margins.mspe == pytest.approx(on_probabilities.mspe, rel=1e-9)
     assert on_margins.scorer == "trees"
+
+
+def test_the_check_does_not_depend_on_the_order_of_the_rows():
+    x = tables.numeric(3000)[0].sort_values("a")
+    y = 4 * x.a + x.b - 5 + np.random.default_rng(1).standard_normal(len(x)) > 0
+    model = sm.Probit(y.astype(int), x.assign(one=1.0)).fit(disp=0)
+    assert model.predict(x.assign(one=1.0))[:64].max() < 1e-9
+    result = relevance(model, x.assign(one=1.0), response="margin", hierarchy=False)
+    assert LOG_ODDS in result.provenance["corrections"]

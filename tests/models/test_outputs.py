@@ -222,8 +222,19 @@ class AnyTask(BaseEstimator):
     def predict_proba(self, rows):
         raise NotImplementedError("The task is regression.")
 
+    @property
+    def classes_(self):
+        raise NotImplementedError("The task is regression.")
+
     def __sklearn_is_fitted__(self):
         return True
+
+
+def test_a_classifier_whose_predict_proba_raises_is_not_measured_on_its_labels():
+    model = AnyTask()
+    model.predict = lambda rows: np.digitize(rows.b, [-1, 1])
+    with pytest.raises(GhostsparkError, match="NotImplementedError"):
+        relevance(model, X)
 
 
 def test_a_wrapper_whose_predict_proba_raises_is_a_regressor():

@@ -16,7 +16,7 @@ _LONG_FLOAT = re.compile(r"\d+\.\d{7,}(?:e[+-]\d+)?")
 _ZERO_BUT_FOR_ROUNDING = re.compile(r"-?\d(\.\d+)?e-1[4-9]\b")
 _LISTED_IN_FULL, _LISTED_FIRST = 21, 3
 # These differ from one run, release or installation to the next.
-_PASSING = ("created", "seconds", "versions", "measure", "model_id", "model_digest")
+_PASSING = ("created", "seconds", "versions", "measure", "model_id", "model_digest", "model_uid")
 
 
 def lines(value, path=""):

@@ -37,3 +37,12 @@ def test_the_local_engine_refuses_what_cannot_fit(name, table, command, monkeypa
     job = ("run", "--engine=local", "--model=model.joblib", "--no-mlflow")
     code, printed = command(*job, f"--data={name}")
     assert (code, "does not fit in memory" in printed, "--engine spark" in printed) == (2, True, True)
+
+
+def test_a_repeated_text_counts_in_every_row(table, command, monkeypatch):
+    monkeypatch.setattr("ghostspark.sources.size.available_bytes", lambda: 4 * MB)
+    table.assign(text="x" * 10_000).to_parquet("test.parquet")
+    code, printed = command(
+        "run", "--engine=local", "--model=model.joblib", "--no-mlflow", "--data=test.parquet"
+    )
+    assert (code, "does not fit in memory" in printed) == (2, True)

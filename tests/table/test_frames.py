@@ -83,3 +83,6 @@ def test_columns_with_two_levels_of_names(estimator):
     result = relevance(model, table, method=["ghost", "omission"], **options)
     assert_same(result, expected, 1e-5)
     assert result.mspe == pytest.approx(np.mean((y - predict(x)) ** 2), rel=1e-5)
+    table = x.set_axis(labels, axis=1)
+    table["y2"] = y
+    assert relevance(model, table, target="y2", hierarchy=False).mspe == pytest.approx(result.mspe)

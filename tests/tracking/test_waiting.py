@@ -2,10 +2,13 @@
 
 import json
 import threading
+from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
 
 import pytest
+from mlflow import MlflowClient
+from mlflow.exceptions import MlflowException
 
 from ghostspark import GhostsparkError, Result
 from ghostspark.system import mlflow_server
@@ -38,7 +41,7 @@ def server():
             status = served.statuses.pop(0) if len(served.statuses) > 1 else served.statuses[0]
             self.rfile.read(int(self.headers.get("Content-Length", 0)))
             if status != HANG_UP:
-                body = json.dumps(EXPERIMENT).encode() if status == 200 else b"no"
+                body = json.dumps(EXPERIMENT if status == 200 else {"message": "no"}).encode()
                 self.send_response(status)
                 self.send_header("Content-Length", str(len(body)))
                 self.end_headers()
@@ -90,6 +93,17 @@ def test_a_busy_registry_is_not_bad_input(server, pauses, table, command, model)
     server.statuses = [429]
     code, printed = command(*JOB, f"--model={model}", f"--tracking-uri={server.uri}", "--no-mlflow")
     assert (code, "still unavailable" in printed) == (1, True), printed
+
+
+def test_an_outage_that_mlflow_hides_behind_another_error(server, pauses):
+    def download():
+        with suppress(MlflowException):
+            return MlflowClient(server.uri).get_experiment("1")
+        raise MlflowException("Failed to download artifacts. Please ensure that the path is correct.")
+
+    server.statuses = [503, 200]
+    assert mlflow_server.server_at(server.uri).call(download).name == "e"
+    assert pauses == [1]
 
 
 def test_neither_a_wrong_address_nor_a_refusal_is_waited_for(server, pauses):

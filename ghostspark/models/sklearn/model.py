@@ -8,6 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression
 from sklearn.utils.validation import check_is_fitted
@@ -16,6 +17,7 @@ from ghostspark.engines.base import Field, Table
 from ghostspark.engines.sparse import SparseTable
 from ghostspark.errors import GhostsparkError
 from ghostspark.models import registry
+from ghostspark.models.answers import MOST_LABELS
 from ghostspark.models.base import ON_SCORES, LeastSquaresFit, Memory, Model, Unfitted
 from ghostspark.models.description import Blend, Description, Input, NoShortcut
 from ghostspark.models.library import Estimator
@@ -28,9 +30,11 @@ from ghostspark.models.sklearn.pipelines import Trace
 from ghostspark.models.sklearn.tripwire import Tripwire
 from ghostspark.models.sklearn.wrappers import (
     all_features,
+    classes_of,
     inner_models,
     later_names,
     omissible,
+    reads_absent_as_missing,
     transformed,
     unwrap,
 )
@@ -56,7 +60,7 @@ class EstimatorModel(Model):
         # One that was fitted on an array warns about a frame.
         self._takes_array = names is None and self.width is not None
         self._threads_limited = False
-        classes = getattr(native, "classes_", ())
+        classes = classes_of(native)
         self._label_sets: list[list[Hashable]] = []
         """For a classifier of several labels, the classes of each."""
         if isinstance(classes, list) and classes and np.ndim(classes[0]):
@@ -65,7 +69,6 @@ class EstimatorModel(Model):
             self.classes = np.asarray(classes).tolist()
             self.numbers_its_classes = self.classes == list(range(len(self.classes)))
         steps, last = unwrap(native)
-        self.absent_is_missing = not steps and registry.library_of(last).sparse_zeros_are_missing
         self._unlinked = registry.library_of(last).unlinked_margins(last) if self.classes else None
         if self._unlinked:
             self.warnings.append(UNLINKED)
@@ -126,7 +129,8 @@ class EstimatorModel(Model):
         try:
             return self._chances(self._argument(frame.copy())) is None
         except Exception as error:
-            if not is_refusal(error):
+            # One that predicts labels is a classifier, whose `predict_proba` is broken.
+            if not is_refusal(error) or _are_labels(self._labels(self._argument(frame.copy()))):
                 raise
             return True
 
@@ -153,6 +157,12 @@ class EstimatorModel(Model):
         return (
             log_odds(values[:, None])[:, 0] if self.response == "margin" and not self.has_margin else values
         )
+
+    @property
+    def absent_is_missing(self) -> bool:
+        if not self.width:
+            return False
+        return reads_absent_as_missing(self.native, sparse.csr_matrix(np.eye(1, self.width)))
 
     @property
     def has_raw_score(self) -> bool:
@@ -247,6 +257,13 @@ class EstimatorModel(Model):
         if type(self.native) is not LinearRegression or self.native.positive:
             return None
         return LeastSquaresFit(np.atleast_2d(self.native.coef_), bool(self.native.fit_intercept))
+
+
+def _are_labels(predictions: object) -> bool:
+    values = pd.Series(np.ravel(np.asarray(predictions))).infer_objects()
+    if not pd.api.types.is_numeric_dtype(values):
+        return True
+    return bool((values % 1 == 0).all()) and values.nunique() <= MOST_LABELS
 
 
 def _check_fitted(estimator: Estimator) -> None:

@@ -13,12 +13,12 @@ from ghostspark.models.base import MEMBERSHIP, SCORE, Unfitted
 from ghostspark.models.library import Estimator
 from ghostspark.models.outputs import as_matrix, indicators
 from ghostspark.models.sklearn.model import EstimatorModel
-from ghostspark.models.sklearn.wrappers import unwrap
+from ghostspark.models.sklearn.wrappers import classes_of, unwrap
 
 
 def is_unsupervised(model: Estimator) -> bool:
     last = unwrap(model)[1]
-    if hasattr(last, "classes_") or isinstance(last, RegressorMixin):
+    if classes_of(last) is not None or isinstance(last, RegressorMixin):
         return False
     # A local outlier factor that takes new rows has no `fit_predict`.
     only_scores = hasattr(last, "decision_function") and not hasattr(last, "predict_proba")

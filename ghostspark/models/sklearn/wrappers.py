@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from sklearn import compose, pipeline
 
 from ghostspark.models import registry
@@ -25,6 +26,14 @@ def unwrap(model: Estimator) -> tuple[list[Estimator], Estimator]:
         steps, last = unwrap(model.steps[-1][1])
         return transformers_of(model.steps[:-1]) + steps, last
     return [], model
+
+
+def classes_of(estimator: Estimator) -> Any:
+    """Its `classes_`, or None. A wrapper for any task may raise when it was fitted to regress."""
+    try:
+        return estimator.classes_
+    except (AttributeError, NotImplementedError):
+        return None
 
 
 def is_pipeline(model: Estimator) -> bool:
@@ -54,6 +63,19 @@ def all_features(model: Estimator, x: Any) -> Iterator[Any]:
         yield x
     for member in members:
         yield from all_features(member, x.copy())
+
+
+def reads_absent_as_missing(model: Estimator, sparse_row: Any) -> bool:
+    """Whether a sparse row reaches, still sparse, an estimator that takes its absent cells for missing."""
+    steps, last = unwrap(model)
+    members = inner_models(last)
+    if not (members or registry.library_of(last).sparse_zeros_are_missing):
+        return False
+    try:
+        row = transformed(steps, sparse_row)
+    except (TypeError, ValueError, AttributeError, LookupError):
+        return False  # Its steps take no sparse rows.
+    return sparse.issparse(row) and (not members or any(reads_absent_as_missing(m, row) for m in members))
 
 
 def omissible(model: Estimator) -> set[str]:

@@ -47,6 +47,7 @@ class SparkModel(TableModel):
         if not isinstance(native, Transformer):
             raise GhostsparkError(f"The model, {self.kind}, is not fitted. Pass what its `fit` returns.")
         self._take(Pipeline.of(native))
+        self.identity["model_uid"] = native.uid
         self.predictor = self._pipeline.predictor
         self.kind = f"Spark ML {type(self.predictor).__name__}"
 

@@ -105,7 +105,6 @@ class XGBoostWrapper(_XGBoostModel, EstimatorModel):
 
 class XGBoostBooster(_XGBoostModel, BareBooster):
     native: Booster
-    absent_is_missing = True
 
     def __init__(self, native: Booster) -> None:
         super().__init__(native)
@@ -122,6 +121,10 @@ class XGBoostBooster(_XGBoostModel, BareBooster):
         self._is_unlinked = objective in (*UNLINKED_BINARY, "multi:softmax")
         # A custom objective leaves the default's name in the model.
         self._may_be_custom = objective == "reg:squarederror"
+
+    @property
+    def absent_is_missing(self) -> bool:
+        return True
 
     def _stop_as_its_owner_does(self, rounds: int) -> None:
         if self.native.attr("scikit_learn"):
