@@ -5,7 +5,7 @@ export SPARK_LOCAL_IP := 127.0.0.1
 export MLFLOW_DISABLE_TELEMETRY := true
 export AWS_EC2_METADATA_DISABLED := true
 
-.PHONY: demo test test-thorough test-services test-lake test-release test-oldest snapshots lint drill bench calibration accuracy selection
+.PHONY: demo test test-thorough test-services test-lake test-release test-slow test-oldest snapshots lint drill bench calibration accuracy selection
 
 demo: .venv/with-spark
 	$(BIN)/ghostspark demo
@@ -21,6 +21,10 @@ test-services: .venv/with-dev
 
 test-release: .venv/with-dev
 	$(BIN)/python -m pytest -n 2 --dist loadgroup -m release
+
+# The three above in one run, so that no core idles at the end of each.
+test-slow: .venv/with-dev
+	$(BIN)/python -m pytest -n 2 --dist loadgroup -m 'thorough or service or release'
 
 snapshots: .venv/with-dev
 	$(BIN)/python -m tests.release.snapshot_files "$$REASON" $(MODULES)
