@@ -24,7 +24,7 @@ from ghostspark.selecting.steps import select
 from ghostspark.selection import Selection
 from ghostspark.sources.lineage import origin_of
 from ghostspark.system import progress
-from ghostspark.system.mlflow_server import ServerUnavailable
+from ghostspark.system.mlflow_server import MLFLOW_SCHEMES, ServerUnavailable
 from ghostspark.system.redaction import redact
 from ghostspark.tracking.entries import Extras, comparison_extras
 from ghostspark.tracking.finding import find_result
@@ -34,8 +34,6 @@ if TYPE_CHECKING:
 
     from ghostspark.tracking.tracker import Tracker
 
-_MLFLOW_SCHEMES = ("runs:", "models:", "mlflow-artifacts:")
-
 
 def run(job: Job) -> bool:
     """Returns whether the comparison with an earlier result passed the threshold."""
@@ -43,7 +41,7 @@ def run(job: Job) -> bool:
     tracker = None if job.no_mlflow else _connect(job.tracking_uri, job.experiment, job.no_model_metrics)
     try:
         with ExitStack() as stack:
-            if tracker or job.model.startswith(_MLFLOW_SCHEMES):
+            if tracker or job.model.startswith(MLFLOW_SCHEMES):
                 from ghostspark.tracking.store import as_current_store, resolve_uri  # noqa: PLC0415 (MLflow is slow)
 
                 stack.enter_context(as_current_store(resolve_uri(job.tracking_uri)))

@@ -81,11 +81,13 @@ def main() -> None:
 
 
 def _exercise_all(native: Any) -> None:
-    """Any estimator in this process is a part of the model, however deep in the user's own objects."""
-    inside = (each for each in gc.get_objects() if registry.known_package(each) and each is not native)
-    is_described = _exercise(native)
-    for each in () if is_described else [each for each in inside if hasattr(type(each), "predict")]:
-        _exercise(each)
+    """Try the model and, unless it is itself made of trees, every estimator within it."""
+    objects = gc.get_objects()  # This process holds no other model, so any estimator in it is a part.
+    if _exercise(native):
+        return
+    for each in objects:
+        if each is not native and registry.known_package(each) and hasattr(type(each), "predict"):
+            _exercise(each)
 
 
 def _exercise(estimator: Any) -> bool:

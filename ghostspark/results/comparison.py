@@ -152,8 +152,8 @@ def _difference_in_model(before: Result, after: Result) -> list[str]:
     shared = [key for key in ("model_digest", "model_id", "model_uid", "model") if key in old and key in new]
     if not shared or old[shared[0]] == new[shared[0]]:
         return []
-    key = "model_version" if old.get("model_version") != new.get("model_version") else shared[0]
-    key = key if key in old and key in new else shared[0]
+    versions = {old.get("model_version"), new.get("model_version")} - {None}
+    key = "model_version" if len(versions) == 2 else shared[0]
     label = {"model_version": "version ", "model_digest": "digest "}.get(key, "")
     return [
         f"The runs measured different models: {label}{old[key]}, and then {label}{new[key]}. "

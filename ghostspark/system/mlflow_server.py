@@ -16,6 +16,8 @@ from ghostspark.system.redaction import describe, redact
 P = ParamSpec("P")
 R = TypeVar("R")
 
+MLFLOW_SCHEMES = ("runs:", "models:", "mlflow-artifacts:")
+"""How the URIs begin that an MLflow server resolves."""
 FIRST_ANSWER_SECONDS = 10
 # A large upload may be slow to be acknowledged. Two of these use up the whole wait.
 _LATER_ANSWER_SECONDS = 60

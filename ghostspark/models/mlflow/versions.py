@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from ghostspark.errors import GhostsparkError
 from ghostspark.system.global_state import attribute
-from ghostspark.system.mlflow_server import server_at
+from ghostspark.system.mlflow_server import MLFLOW_SCHEMES, server_at
 
 R = TypeVar("R")
 
@@ -21,7 +21,7 @@ _REGISTERED = re.compile(r"(models:(?://[^/]*)?/)(?:([^/]+)/([^/]+)|([^/]+)@([^/
 
 def patiently(uri: str, request: Callable[[], R]) -> R:
     """Make a request about the model at `uri`. If an MLflow server holds it, wait while that is busy."""
-    if not uri.startswith(("runs:", "models:", "mlflow-artifacts:")):
+    if not uri.startswith(MLFLOW_SCHEMES):
         return request()
     import mlflow  # noqa: PLC0415 (slow)
 
