@@ -13,6 +13,7 @@ from ghostspark.scoring.shortcut import StateFeatures
 from ghostspark.scoring.trees import tree_estimator
 from ghostspark.scoring.trees.deep import DeepTrees
 from ghostspark.scoring.trees.shallow import ShallowTrees
+from ghostspark.scoring.trees.symmetric import SymmetricWriter
 
 N_FEATURES = 7
 CATEGORIES = {5: 6, 6: 300}
@@ -48,6 +49,19 @@ def random_tree(rng, thresholds, leaves, width, first_output):
     return Tree(left, left + 1, feature, threshold, rng.random(size) < 0.5, value, first_output, sets)
 
 
+def symmetric_tree(rng, thresholds, depth, width, first_output):
+    """Each depth takes its test from one node of a random tree."""
+    other = random_tree(rng, thresholds, 20, width, first_output)
+    of_depth, n_inner = rng.choice(np.flatnonzero(other.left >= 0), depth + 1), 2**depth - 1
+    source = np.repeat(of_depth, 2 ** np.arange(depth + 1))
+    left = np.append(2 * np.arange(n_inner) + 1, np.full(n_inner + 1, -1))
+    sets = {
+        k: other.right_categories[s] for k, s in enumerate(source[:n_inner]) if s in other.right_categories
+    }
+    tests = (part[source] for part in (other.feature, other.threshold, other.missing_left))
+    return Tree(left, left + 1, *tests, rng.normal(size=(len(left), width)), first_output, sets)
+
+
 def random_values(rng, thresholds, rows):
     x = np.array([rng.choice(own, rows) for own in thresholds])
     nudge = rng.choice([-np.inf, np.nan, np.inf], x.shape)
@@ -79,11 +93,14 @@ def descend(described, x):
     return margins
 
 
-def check_random_trees(seed):
+def check_random_trees(seed, are_symmetric=False):
     rng = np.random.default_rng(seed)
     thresholds, width, n_outputs = thresholds_for(rng), 1 + seed % 2, 3
     sizes = [[1, 1], [1, 2, 256, 256, 256, 256, 200], rng.integers(1, 40, 12)][min(seed % 8, 2)]
     trees = [random_tree(rng, thresholds, size, width, rng.integers(n_outputs - width + 1)) for size in sizes]
+    if are_symmetric:
+        trees = [symmetric_tree(rng, thresholds, depth, width, 0) for depth in rng.integers(0, 9, 6)]
+        assert type(ShallowTrees(Trees(trees, np.zeros(n_outputs)))._writer) is SymmetricWriter
     described, rows = Trees(trees, rng.normal(size=n_outputs)), [1, 321, 63, 256, 70][seed % 5]
     x, z = (random_values(rng, thresholds, rows) for _ in range(2))
     variable, counts = rng.integers(-1, 4, N_FEATURES), [64 if seed % 4 == 2 else 5, 1]
@@ -104,6 +121,11 @@ def check_random_trees(seed):
 @pytest.mark.parametrize("seed", range(24))
 def test_random_trees(seed):
     check_random_trees(seed)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_symmetric_trees(seed):
+    check_random_trees(seed, are_symmetric=True)
 
 
 def test_a_leaf_too_many_for_a_byte_calls_for_the_walk():

@@ -39,7 +39,7 @@ class Program:
 
 
 @dataclass(frozen=True)
-class _Recomputed:
+class Recomputed:
     """The selects for some replacements. Here a replacement is one variable's new value in one tree."""
 
     selects: np.ndarray
@@ -79,7 +79,7 @@ class ProgramWriter:
         self.leaf_values = np.zeros((trees.values.shape[1], counts.sum()))
         self.leaf_values[:, self._first_leaf[self._tree[leaves]] + offset[leaves]] = trees.values[leaves].T
         self._register = np.full(n_nodes, 2 * planes.count)
-        self._register[inner] = self._bank(0) + _rank_among_equals(self._tree[inner])
+        self._register[inner] = self._bank(0) + rank_among_equals(self._tree[inner])
 
     def _bank(self, number: int) -> int:
         """Return the first register of a bank."""
@@ -109,7 +109,7 @@ class ProgramWriter:
             replacement,
             replaced_nodes,
             np.full(len(replaced_nodes), -1),
-            self._bank(2) + _rank_among_equals(tree),
+            self._bank(2) + rank_among_equals(tree),
         )
 
         first_runs = self._runs(np.arange(len(trees.roots)), self._register[trees.roots])
@@ -146,7 +146,7 @@ class ProgramWriter:
 
     def _state_groups(
         self, nodes: np.ndarray, going_right: np.ndarray, count: int
-    ) -> tuple[np.ndarray, np.ndarray, _Recomputed]:
+    ) -> tuple[np.ndarray, np.ndarray, Recomputed]:
         """Group a variable's `count` states, in each tree, by the way they go at its splits, `nodes`.
 
         `going_right` is each node's bit mask of the states that go right. Returns each group's tree, each
@@ -160,7 +160,7 @@ class ProgramWriter:
         # Each group is represented by its lowest state, which is alike to no state before it.
         group_tree, state = np.nonzero(alike & (bit - np.uint64(1)) == 0)
         replacement = np.repeat(np.arange(len(group_tree)), sizes[group_tree])
-        at = starts[group_tree][replacement] + _rank_among_equals(replacement)
+        at = starts[group_tree][replacement] + rank_among_equals(replacement)
         side = goes_right[at, state[replacement]].astype(int)
         results = np.full(len(group_tree), self._bank(2))
         return (
@@ -171,7 +171,7 @@ class ProgramWriter:
 
     def _recompute(
         self, replacement: np.ndarray, nodes: np.ndarray, side: np.ndarray, results: np.ndarray
-    ) -> _Recomputed:
+    ) -> Recomputed:
         """Return the selects that recompute `nodes`, each for the corresponding entry of `replacement`.
 
         `nodes` split on the replaced variable, and children come before their parents. `side` is 0 or 1 if
@@ -186,7 +186,7 @@ class ProgramWriter:
         # before, so the last holds the top's new leaves.
         chained = np.argsort(key + top, kind="stable")
         chains = (key + top)[chained]
-        out = self._bank(1) + _rank_among_equals(replacement)
+        out = self._bank(1) + rank_among_equals(replacement)
         chain_continues = np.diff(chains, append=-1) == 0
         at_root = chained[~chain_continues & (self._parent[top[chained]] < 0)]
         out[at_root] = results[replacement[at_root]]
@@ -211,7 +211,7 @@ class ProgramWriter:
         merges["add"], merges["mask"], merges["above"] = -offset % 256, 255, self._n_leaves[nodes] - 1
         merges["bump"] = offset
         needed = np.column_stack([np.ones(len(nodes), bool), nodes != top])
-        return _Recomputed(selects[needed], np.repeat(replacement, needed.sum(axis=1)), results)
+        return Recomputed(selects[needed], np.repeat(replacement, needed.sum(axis=1)), results)
 
     def _tops(self, key: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """Return each node's "top": its highest ancestor with no other recomputed node on the way, or itself.
@@ -248,6 +248,6 @@ def _ordered_by_tree(
     return Program(selects.astype(SELECT), runs.astype(RUN), slots.astype(np.int64))
 
 
-def _rank_among_equals(ascending: np.ndarray) -> np.ndarray:
+def rank_among_equals(ascending: np.ndarray) -> np.ndarray:
     """Return each entry's position among the entries equal to it: [4, 4, 7] gives [0, 1, 0]."""
     return np.arange(len(ascending)) - np.searchsorted(ascending, ascending)

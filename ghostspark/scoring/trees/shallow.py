@@ -16,6 +16,7 @@ from ghostspark.scoring.shortcut import FastEstimator, RecentCache, StateFeature
 from ghostspark.scoring.trees.packed import PackedTrees
 from ghostspark.scoring.trees.planes import Planes
 from ghostspark.scoring.trees.program import Program, ProgramWriter
+from ghostspark.scoring.trees.symmetric import SymmetricWriter, are_symmetric
 
 MAX_SHALLOW_LEAVES = 256
 """The kernel holds a leaf's number in one byte, so a tree can have at most this many."""
@@ -38,7 +39,8 @@ class ShallowTrees(FastEstimator):
     def __init__(self, described: Trees) -> None:
         self._trees = PackedTrees(described)
         self._planes = Planes(self._trees)
-        self._writer = ProgramWriter(self._trees, self._planes)
+        writer = SymmetricWriter if are_symmetric(self._trees, self._planes) else ProgramWriter
+        self._writer = writer(self._trees, self._planes)
         self._programs = RecentCache[Program]()
         self._batch: _Batch | None = None
 
