@@ -101,6 +101,21 @@ def wrappers() -> None:
         row(label, bare, wrapped, wrapped / bare, verdict(wrapped / bare, 1.5))
 
 
+def with_a_target() -> None:
+    train, test = simulate.workload(20_000, seed=1000), simulate.workload(ROWS)
+    classifier = LGBMClassifier(verbose=-1).fit(train.drop(columns="y"), train.y > 0)
+    cases = {"regressor": (fitted("LightGBM"), test), "classifier": (classifier, test.assign(y=test.y > 0))}
+    heading(f"A target, with LightGBM on {ROWS:,} rows", "Model", "Without, s", "With, s", "Ratio")
+    for label, (model, table) in cases.items():
+        calls = (
+            partial(relevance, model, table.drop(columns="y")),
+            partial(relevance, model, table, target="y"),
+        )
+        check_same(calls[1]().matrix, calls[0]().matrix.to_numpy())
+        without, with_it = in_turn(*calls)
+        row(label, without, with_it, with_it / without)
+
+
 def precision() -> None:
     estimator, x = fitted(BOOSTING), simulate.workload(20_000).drop(columns="y")
     call, results = partial(relevance, lambda frame: estimator.predict(frame), x), []
@@ -116,7 +131,7 @@ def main(only: list[str]) -> None:
         "In predictions", "Model or table", "Rows", "p", "`predict`, s", "Call, s", "Predictions", "Target"
     )
     tables: dict[Callable[..., None], list[Any]] = {simulated: SIMULATED, real: REAL}
-    for measure in (simulated, real, sets, wrappers, precision):
+    for measure in (simulated, real, sets, with_a_target, wrappers, precision):
         for case in tables.get(measure, [()]):
             if not only or {measure.__name__, *map(str, case)}.intersection(only):
                 measure(*case)

@@ -61,6 +61,8 @@ MAX_BATCH_ROWS = 65_536
 """The most rows in a batch. Larger batches spread the cost of a call to the model, but take more memory."""
 MAX_BATCH_CELLS = 4_000_000
 """The most cells in one array of a batch, which is 32 MB."""
+MIN_CELLS_TO_COMPILE = 200_000
+"""Where NumPy can do a kernel's work, it gets batches of fewer cells. Importing numba would not pay."""
 
 _MIN_BATCH_ROWS = 16  # However wide the table, a call to the model is shared by several rows.
 _MAX_NARROW_WIDTH = 1_000  # Past this, the p x p matrices take much of a worker's memory, so batches shrink.

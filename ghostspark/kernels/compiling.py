@@ -17,9 +17,17 @@ u64: Any = numba.uint64
 
 # The decorator for a kernel's helper functions. LLVM inlines them, because numba's own inlining takes
 # minutes in its older releases. They must not allocate, since reference counting is turned off.
-inlined = numba.njit(  # type: ignore[call-overload]
-    forceinline=True, error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True
-)
+_HELPER: dict[str, Any] = {
+    "forceinline": True,
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
+inlined = numba.njit(**_HELPER)
+# The same for a helper whose sums may be taken in any order. That vectorises them, and makes their last bits
+# vary with the processor, as BLAS's do.
+reordering = numba.njit(**_HELPER, fastmath={"reassoc", "nsz"})
 
 
 def compiled(function: F) -> F:

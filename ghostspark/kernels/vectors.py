@@ -1,4 +1,4 @@
-"""SIMD and bit operations for the tree kernels, written as numba intrinsics.
+"""SIMD and bit operations for the kernels, written as numba intrinsics.
 
 Each returns its numba signature and a function that emits LLVM code. They use LLVM's generic vector types,
 which it compiles for any processor.
@@ -79,3 +79,34 @@ def count_bits(typing: Any, word: Any) -> Any:
         return builder.ctpop(arguments[0])
 
     return types.uint64(types.uint64), generate
+
+
+@intrinsic
+def bits_of(typing: Any, value: Any) -> Any:
+    """Return the bits of a float64 as a uint64."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], _BITS)
+
+    return types.uint64(types.float64), generate
+
+
+@intrinsic
+def float_of(typing: Any, word: Any) -> Any:
+    """Return the float64 that has the bits of a uint64."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], ir.DoubleType())
+
+    return types.float64(types.uint64), generate
+
+
+@intrinsic
+def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return `a * b + c`, in one instruction where the processor has one. Its last bit varies with that."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        product = builder.fmul(*arguments[:2], flags=["contract"])
+        return builder.fadd(product, arguments[2], flags=["contract"])
+
+    return types.float64(*[types.float64] * 3), generate

@@ -50,16 +50,17 @@ def sentences(selection: Selection) -> list[str]:
             *_skill_sentences(selection),
         ]
     last = selection.path.iloc[-1]
-    change = f"changes the loss by {_with_interval(last)}"
+    them, change = "them" if len(selection.drop) > 1 else "it", _with_interval(last)
+    cost = f"A refit without {them} is estimated to change the loss by {change}"
     if not has_target(selection):
-        change = f"moves the model's output by {_with_interval(last)} of its variance"
+        together = "them together" if len(selection.drop) > 1 else "it"
+        cost = f"Replacing {together} moves the model's output by {change} of its variance"
     texts = [
         f"{len(selection.drop):,} of the {total} can go: {_name_list(selection.drop)}.",
-        f"Replacing {'them together' if len(selection.drop) > 1 else 'it'} {change}, "
-        f"against a tolerance of {tolerance}.",
+        f"{cost}, against a tolerance of {tolerance}.",
     ]
     if selection.refit:
-        texts.append(f"A refit on the rest changes it by {_with_interval(pd.Series(selection.refit))}.")
+        texts.append(f"A real refit changes it by {_with_interval(pd.Series(selection.refit))}.")
     return (
         texts + [f"Keep {_name_list(selection.keep)}."] * bool(selection.keep) + _skill_sentences(selection)
     )

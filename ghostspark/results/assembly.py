@@ -259,11 +259,14 @@ class ResultBuilder:
 
     def _add_refit_loss(self, table: pd.DataFrame, sums: EffectSums, bias: np.ndarray | None) -> None:
         """Add the loss that a refit without each variable would have, and its interval."""
-        assert self.assessment and sums.refit_increase and sums.refit_slope
-        increase = table["loss_increase"].to_numpy() if sums.ranks else sums.refit_increase.mean
-        error, freedom = sums.refit_increase.standard_error_and_df(self._weights_are_counts("ghost"))
-        means, reach = np.array([increase, sums.refit_slope.mean]), error * inference.quantile(freedom)
-        loss, low, high = self.assessment.estimators["ghost"].estimate(means, reach, sums.refit_increase.rows)
+        # No calibration changes a ranking, so there the plain increase is the refit's.
+        rise = sums.loss_increase if sums.ranks else sums.refit_increase
+        assert self.assessment and rise
+        increase = table["loss_increase"].to_numpy() if sums.ranks else rise.mean
+        slope = sums.refit_slope.mean if sums.refit_slope else np.zeros(len(table))
+        error, freedom = rise.standard_error_and_df(self._weights_are_counts("ghost"))
+        means, reach = np.array([increase, slope]), error * inference.quantile(freedom)
+        loss, low, high = self.assessment.estimators["ghost"].estimate(means, reach, rise.rows)
         table["refit_loss"] = loss
         table["refit_low"], table["refit_high"] = (
             (low, high) if bias is None else inference.widened(low, high, bias)

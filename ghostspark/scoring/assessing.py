@@ -15,15 +15,17 @@ import numpy as np
 from ghostspark import limits
 from ghostspark.errors import GhostsparkError
 from ghostspark.models.offsets import Offset
-from ghostspark.replacement.base import Method
+from ghostspark.replacement.base import Effects, Method
 from ghostspark.scoring.evaluator import Evaluator
 from ghostspark.scoring.on_driver import DriverRows
-from ghostspark.scoring.passes import BatchEffects, MethodKey
+from ghostspark.scoring.passes import BatchEffects, MethodKey, PredictedRows
+from ghostspark.scoring.refit_terms import mean_refit_terms, refit_terms
 from ghostspark.stats.assessing import Assessor, PerformanceSums, RefitEstimator
 from ghostspark.stats.calibration import Calibration
 from ghostspark.stats.labels import Labels
 from ghostspark.stats.losses import Loss
 from ghostspark.stats.merging import Collected, merge_fields
+from ghostspark.stats.moments import Average
 from ghostspark.stats.ranking import MAX_BINS, Ranking, ScoreHistogram, ScoreScale
 from ghostspark.system.blame import is_model_rejection
 from ghostspark.table.reading import numbers
@@ -92,22 +94,49 @@ class Assessment:
         scale = ScoreScale.of(loss, predicted[0]) if is_binary else None
         return cls(loss, offset, fit(loss, predicted, labels), scale, by_segment)
 
-    def labels(self, rows: Rows, chosen: Positions) -> Labels:
+    def labels(self, rows: Rows, chosen: Positions = slice(None)) -> Labels:
         """Return the labels of the `chosen` rows, which must all have a target."""
         return _labels(rows, chosen, self.loss, self.offset)
 
     def terms(
-        self, estimator: RefitEstimator, predicted: np.ndarray, replaced: np.ndarray, rows: Rows
+        self, estimator: RefitEstimator, predicted: np.ndarray, effects: Effects, rows: Rows
     ) -> np.ndarray:
         """Return the estimator's terms, (2, variable, row), with 0 for the rows that have no target."""
         if (labelled := rows.has_target).all():
-            return estimator.terms(predicted, replaced, self.labels(rows, slice(None)))
-        terms, labels = np.zeros((2, len(replaced), len(rows))), self.labels(rows, labelled)
-        if len(labels):
-            terms[..., labelled] = estimator.terms(predicted[:, labelled], replaced[..., labelled], labels)
+            return refit_terms(estimator, predicted, self._bounded(predicted, effects), self.labels(rows))
+        terms, chosen = np.zeros((2, len(effects.values), len(rows))), np.flatnonzero(labelled)
+        if len(chosen):
+            terms[..., chosen] = self.terms(
+                estimator, predicted[:, chosen], effects.take(chosen), rows.take(chosen)
+            )
         return terms
 
-    def target_sums(self, batch: BatchEffects, chosen: Positions, segment: int | None) -> TargetSums | None:
+    def mean_terms(
+        self,
+        estimator: RefitEstimator,
+        batch: PredictedRows,
+        predicted: np.ndarray,
+        effects: Effects,
+        chosen: Positions,
+    ) -> tuple[Average | None, Average | None]:
+        """Return the means of the estimator's two terms over the `chosen` rows, which have a target."""
+        if not len(labels := self.labels(batch.rows, chosen)):
+            return None, None
+        given = estimator, predicted[:, chosen], self._bounded(predicted, effects)[..., chosen], labels
+        if batch.rows.cluster is None:
+            return mean_refit_terms(*given)
+        rise, slope = refit_terms(*given)
+        return batch.average_of_chosen(rise, chosen), batch.average_of_chosen(slope, chosen, by_cluster=False)
+
+    def _bounded(self, predicted: np.ndarray, effects: Effects) -> np.ndarray:
+        """Return the effects that lead to the assessor's `replaced` predictions, which it keeps in range."""
+        if not (effects.extremes or self.loss.is_ranking):
+            return effects.values
+        return predicted - self.assessor.replaced(predicted, effects.values, effects.extremes)
+
+    def target_sums(
+        self, batch: PredictedRows, chosen: Positions = slice(None), segment: int | None = None
+    ) -> TargetSums | None:
         """Summarise the performance on the `chosen` rows, which have a target, or return None if none is."""
         if not len(labels := self.labels(batch.rows, chosen)):
             return None

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ghostspark import limits
 from ghostspark.stats.hashing import hash_rows, uniform
 from ghostspark.stats.merging import merge_fields
 from ghostspark.stats.sketches import DistinctSketch
@@ -51,17 +52,20 @@ class InfluentialRows:
     """The kept rows' ids, (id column, row)."""
 
     @classmethod
-    def of(cls, squares: np.ndarray, rows: Rows, ids: tuple[str, ...]) -> InfluentialRows:
-        """Pick the influential rows of a batch, given its unweighted `squares`, (sum, row)."""
-        squares = squares if rows.weight is None else squares * rows.weight
-        if np.isnan(totals := squares @ np.ones(len(rows))).any():
-            totals = (squares := np.nan_to_num(squares)).sum(axis=1)
-        kept = _influential(squares, totals, len(rows.x))
-        weight = np.ones(len(kept)) if rows.weight is None else rows.weight[kept]
+    def of(cls, values: np.ndarray, rows: Rows, ids: tuple[str, ...]) -> InfluentialRows:
+        """Pick the influential rows of a batch, from the `values` that are squared, (sum, row)."""
+        weight = np.ones(len(rows)) if rows.weight is None else rows.weight
+        totals, largest = _total_and_largest_square(values, weight)
+        bounds = _MIN_INFLUENCE * totals
+        reached = largest > bounds
+        kept = np.flatnonzero((values[reached] ** 2 * weight > bounds[reached, None]).any(axis=0))
+        squares = np.nan_to_num(values[:, kept] ** 2 * weight[kept])
+        order = _influential(squares, totals, len(rows.x))
+        kept, squares = kept[order], squares[:, order]
         id_values = np.empty((len(ids), len(kept)), object)
         if id_values.size:
             id_values = rows.extra[list(ids)].iloc[kept].astype(object).to_numpy().T
-        return cls(totals, squares[:, kept], rows.x[:, kept], weight, id_values)
+        return cls(totals, squares, rows.x[:, kept], weight[kept], id_values)
 
     def merge(self, other: InfluentialRows) -> InfluentialRows:
         totals, squares = self.totals + other.totals, np.hstack([self.squares, other.squares])
@@ -75,11 +79,21 @@ class InfluentialRows:
         return self.squares / np.where(self.totals > 0, self.totals, np.inf)[:, None]
 
 
+def _total_and_largest_square(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Return the sum and the largest of each series' weighted squares. Missing values count as 0."""
+    if values.size < limits.MIN_CELLS_TO_COMPILE:
+        squares = np.nan_to_num(values**2 * weight)
+        return np.array([squares.sum(axis=1), squares.max(axis=1, initial=0)])
+    from ghostspark.kernels.squares import total_and_largest_square  # noqa: PLC0415 (numba is slow)
+
+    found = np.empty((2, len(values)))
+    total_and_largest_square(np.ascontiguousarray(values), np.array(weight), found)
+    return found
+
+
 def _influential(squares: np.ndarray, totals: np.ndarray, n_inputs: int) -> np.ndarray:
     """Return the positions of the influential rows, largest share first, as many as the memory allows."""
-    bounds = _MIN_INFLUENCE * totals
-    reached = squares.max(axis=1, initial=0) > bounds
-    rows = np.flatnonzero((squares[reached] > bounds[reached, None]).any(axis=0))
+    rows = np.flatnonzero((squares > _MIN_INFLUENCE * totals[:, None]).any(axis=0))
     if len(rows) < 2:
         return rows
     largest = (squares[:, rows] / np.where(totals > 0, totals, np.inf)[:, None]).max(axis=0)
@@ -182,12 +196,8 @@ class RowKeeper:
         return Excerpt(len(x), outputs.shape[1], [distinct])
 
     def __call__(
-        self, rows: Rows, excerpt: Excerpt | None, squares: np.ndarray, residuals: np.ndarray | None
+        self, rows: Rows, excerpt: Excerpt | None, effects: np.ndarray, residuals: np.ndarray | None
     ) -> KeptRows:
-        """Return a batch's kept rows. `squares` are its squared effects. `residuals` is overwritten."""
-        of_residuals = (
-            None
-            if residuals is None
-            else InfluentialRows.of(np.square(residuals, out=residuals), rows, self.ids)
-        )
-        return KeptRows(excerpt, InfluentialRows.of(squares, rows, self.ids), of_residuals)
+        """Return a batch's kept rows. `effects` has one number for each variable and row."""
+        of_residuals = None if residuals is None else InfluentialRows.of(residuals, rows, self.ids)
+        return KeptRows(excerpt, InfluentialRows.of(effects, rows, self.ids), of_residuals)

@@ -80,9 +80,9 @@ class _Batch:
             return effects if kept is None else effects.take(kept)
 
         if kept is None:
-            return summarise(BatchEffects(scorer.rows, methods, by_method, lambda: scorer.predicted))
+            return summarise(BatchEffects(scorer.rows, lambda: scorer.predicted, methods, by_method))
         return summarise(
-            BatchEffects(scorer.rows.take(kept), methods, by_method, lambda: scorer.predicted[:, kept])
+            BatchEffects(scorer.rows.take(kept), lambda: scorer.predicted[:, kept], methods, by_method)
         )
 
     def _effects(self, method: Method, repeat: int, with_extremes: bool) -> Effects:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import ClassVar, Generic
 
@@ -35,18 +35,13 @@ _MIN_BATCH_ROWS = 4_096
 
 
 @dataclass(frozen=True)
-class BatchEffects:
-    """A batch of rows and its effects, computed on request so that memory holds one method's at a time."""
+class PredictedRows:
+    """A batch of rows with the model's predictions, over which values can be averaged."""
 
     rows: Rows
-    methods: Mapping[MethodKey, Method]
-    by_method: Callable[[MethodKey, int, bool], Effects]
-    """Computes effects from (key, repeat, with_extremes). The last also asks for their range over a
-    variable's replacement values.
-    """
     predicted: Callable[[], np.ndarray]
     """Returns the predictions for the unchanged rows, (output, row)."""
-    max_clusters: int = limits.max_cluster_sums(1)
+    max_clusters: int = field(default=limits.max_cluster_sums(1), kw_only=True)
     """How many clusters keep separate sums for the cluster-robust standard errors."""
 
     def average(
@@ -69,6 +64,17 @@ class BatchEffects:
         return replace(
             average, by_cluster=ClusterSums.of(values, weight, rows.cluster[chosen], self.max_clusters)
         )
+
+
+@dataclass(frozen=True)
+class BatchEffects(PredictedRows):
+    """A batch of rows and its effects, computed on request so that memory holds one method's at a time."""
+
+    methods: Mapping[MethodKey, Method]
+    by_method: Callable[[MethodKey, int, bool], Effects]
+    """Computes effects from (key, repeat, with_extremes). The last also asks for their range over a
+    variable's replacement values.
+    """
 
 
 @dataclass(frozen=True)
@@ -207,7 +213,9 @@ class _ScoreBatch(Generic[R]):
             return self.methods[method].effects(scorer, repeat, with_extremes)
 
         return self.consume(
-            BatchEffects(rows, self.methods, by_method, lambda: scorer.predicted, self.max_clusters)
+            BatchEffects(
+                rows, lambda: scorer.predicted, self.methods, by_method, max_clusters=self.max_clusters
+            )
         )
 
 

@@ -199,7 +199,9 @@ class _ShortcutBatch(BatchScorer):
             self._features, replaced, variable[preprocessor.source], len(perturbation.blocks), states
         )
         self._predicted = check_finite(link(margins))
-        effects = effects if link is identity else self._predicted - link(margins - effects)
+        if link is not identity:
+            replaced = link(np.subtract(margins, effects, out=effects))
+            effects = np.subtract(self._predicted, replaced, out=replaced)
         return checked_effects(effects, perturbation, self.rows, self._shortcut.layout)
 
     def _raise_for_failing_variable(self, perturbation: Perturbation) -> None:

@@ -19,7 +19,7 @@ from ghostspark.scoring.passes import BatchEffects, MethodKey
 from ghostspark.stats.effects import EffectSums, TopRows
 from ghostspark.stats.leverage import LeverageSample
 from ghostspark.stats.merging import merge, merge_all, merge_fields
-from ghostspark.stats.moments import MeanVariance
+from ghostspark.stats.moments import Average, MeanVariance
 from ghostspark.stats.ranking import RankChanges
 from ghostspark.table.rows import Rows
 from ghostspark.table.sampling import draw_extreme_rows
@@ -104,7 +104,7 @@ class SumEffects:
         for segment, chosen in segments.items():
             sums.by_segment[method, segment] = _segment_sums(products, error, batch, segment, chosen)
         if keeper := self.keeper:
-            sums.kept_rows[method] = keeper(rows, products.excerpt, products.row_squares, products.residuals)
+            sums.kept_rows[method] = keeper(rows, products.excerpt, products.row_effects, products.residuals)
             if keeper.ids:
                 sums.top[method] = TopRows.of(
                     products.row_effects, rows.extra[list(keeper.ids)].astype(object).to_numpy()
@@ -116,7 +116,7 @@ class SumEffects:
         root_weight = None if rows.weight is None else np.sqrt(rows.weight)
         cross: dict[int, np.ndarray] = {}
         squares = excerpt = None
-        losses = _Losses(self.assessment, method, rows, segments, repeats) if self.assessment else None
+        losses = _Losses(self.assessment, batch, method, segments) if self.assessment else None
         with_extremes = self.assessment is not None and self.assessment.needs_extremes
         for repeat in range(repeats):
             scored = batch.by_method(method, repeat, with_extremes)
@@ -151,15 +151,15 @@ def _segment_sums(
     if losses is None:
         return EffectSums(products.cross[segment], by_output, relevance, None, None)
     labelled = _labelled(rows, chosen)
-    increase, slope = (None, None) if losses.refit_terms is None else losses.refit_terms
+    refit_increase, refit_slope = losses.refit.get(segment, (None, None))
     return EffectSums(
         product=products.cross[segment],
         by_output=by_output,
         relevance=relevance,
         loss_increase=batch.average(losses.increase, labelled),
         squared_error=batch.average(error, labelled, by_cluster=False),
-        refit_increase=batch.average(increase, labelled),
-        refit_slope=batch.average(slope, labelled, by_cluster=False),
+        refit_increase=refit_increase,
+        refit_slope=refit_slope,
         ranks=losses.ranks.get(segment),
     )
 
@@ -174,38 +174,40 @@ class _Losses:
     """Collects what one method's replacements do to the loss in a batch, averaged over its repeats."""
 
     def __init__(
-        self,
-        assessment: Assessment,
-        method: MethodKey,
-        rows: Rows,
-        segments: dict[int, Positions],
-        repeats: int,
+        self, assessment: Assessment, batch: BatchEffects, method: MethodKey, segments: dict[int, Positions]
     ) -> None:
         self._assessment, self._estimator = assessment, assessment.estimators.get(method)
-        self._rows, self._segments, self._repeats = rows, segments, repeats
+        self._batch, self._repeats = batch, batch.methods[method].repeats
+        self._labelled = {segment: _labelled(batch.rows, chosen) for segment, chosen in segments.items()}
         self.increase: np.ndarray | None = None
         """How much each replacement raises each row's loss, (variable, row)."""
-        self.refit_terms: np.ndarray | None = None
-        """What `RefitEstimator.terms` gives, if the method has an estimator."""
+        self.refit: dict[int, tuple[Average | None, Average | None]] = {}
+        """For each segment, the means of `RefitEstimator.terms`, under a loss that is a mean over rows."""
         self.ranks: dict[int, RankChanges | None] = {}
         """For each segment, under a loss that ranks."""
 
     def add(self, predicted: np.ndarray, effects: Effects) -> None:
-        assessment, loss, rows = self._assessment, self._assessment.loss, self._rows
+        assessment, loss, rows = self._assessment, self._assessment.loss, self._batch.rows
         assert rows.y is not None
-        if self._estimator:
-            replaced = assessment.assessor.replaced(predicted, effects.values, effects.extremes)
-            terms = assessment.terms(self._estimator, predicted, replaced, rows)
-            self.refit_terms = _accumulate(self.refit_terms, terms, self._repeats)
-        if not loss.is_ranking:
-            extremes = effects.extremes if loss.needs_extremes else None
-            increase = loss.increase(predicted, effects.values, rows.y, extremes)
-            self.increase = _accumulate(self.increase, increase, self._repeats)
-            return
-        assert assessment.scale and self.refit_terms is not None
-        self.increase = self.refit_terms[0]
-        for segment, within in self._segments.items():
-            if len(labels := assessment.labels(rows, chosen := _labelled(rows, within))):
+        if loss.is_ranking:
+            return self._add_ranks(predicted, effects)
+        extremes = effects.extremes if loss.needs_extremes else None
+        increase = loss.increase(predicted, effects.values, rows.y, extremes)
+        self.increase = _accumulate(self.increase, increase, self._repeats)
+        if estimator := self._estimator:  # Only the ghost method has one, and it has no repeats.
+            for segment, chosen in self._labelled.items():
+                self.refit[segment] = assessment.mean_terms(
+                    estimator, self._batch, predicted, effects, chosen
+                )
+
+    def _add_ranks(self, predicted: np.ndarray, effects: Effects) -> None:
+        assessment, rows = self._assessment, self._batch.rows
+        assert assessment.scale and self._estimator
+        increase = assessment.terms(self._estimator, predicted, effects, rows)[0]
+        self.increase = _accumulate(self.increase, increase, self._repeats)
+        replaced = assessment.assessor.replaced(predicted, effects.values, effects.extremes)
+        for segment, chosen in self._labelled.items():
+            if len(labels := assessment.labels(rows, chosen)):
                 scores = predicted[:, chosen], replaced[..., chosen]
                 changes = RankChanges.of(assessment.scale, *scores, labels, assessment.bins)
                 self.ranks[segment] = merge(self.ranks.get(segment), changes)
@@ -235,7 +237,7 @@ class _Products:
         """The squared effects summed over the outputs, (variable, row)."""
         return self.squares[:, 0] if self.squares.shape[1] == 1 else self.squares.sum(axis=1)
 
-    @property
+    @cached_property
     def row_effects(self) -> np.ndarray:
         """One number for each (variable, row): the signed effect if there is one, otherwise its norm."""
         return np.sqrt(self.row_squares) if self.signed is None else self.signed

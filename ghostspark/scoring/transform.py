@@ -210,7 +210,7 @@ class _CollectEffects:
             differences = baseline[:, origins.row] - predicted[:, selected]
             return effects_of_copies(method, rows, repeat, origins, differences, with_extremes)
 
-        return BatchEffects(rows, self.methods, by_method, lambda: baseline, self.max_clusters)
+        return BatchEffects(rows, lambda: baseline, self.methods, by_method, max_clusters=self.max_clusters)
 
 
 def _pack(rows: Rows) -> np.ndarray:

@@ -115,7 +115,7 @@ class SumCosts:
             calibrated = assessment.assessor.losses(predicted[:, labelled], assessment.labels(rows, labelled))
             both = np.array([calibrated, np.where(is_outlier[labelled], 0, calibrated)])
             own_loss = batch.average_of_chosen(both, labelled, by_cluster=False)
-            target = assessment.target_sums(batch, labelled, None) if self.before is None else None
+            target = assessment.target_sums(batch, labelled) if self.before is None else None
         costs = {
             key: criterion.terms(self.estimators.get(key), predicted, effects, rows, outliers)
             for key, effects in scored.items()

@@ -145,8 +145,7 @@ class Criterion:
         extremes: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> np.ndarray:
         if estimator and self.assessment:
-            replaced = self.assessment.assessor.replaced(predicted, effects, extremes)
-            return self.assessment.terms(estimator, predicted, replaced, rows)
+            return self.assessment.terms(estimator, predicted, Effects(effects, extremes), rows)
         if self.loss is None or rows.y is None:
             increase = (effects**2).sum(axis=1)
         else:

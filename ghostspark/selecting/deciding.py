@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NoReturn
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from ghostspark.results.performance import lacks_skill, no_skill_message
 from ghostspark.scoring.assessing import Assessment
 from ghostspark.scoring.evaluator import Evaluator
 from ghostspark.scoring.on_driver import DriverRows
-from ghostspark.scoring.passes import BatchEffects
+from ghostspark.scoring.passes import PredictedRows
 from ghostspark.scoring.probing import reads_as_flag
 from ghostspark.selecting.costs import Cost, Costs, CostSums
 from ghostspark.selecting.criterion import Criterion
@@ -93,8 +92,7 @@ def choose_criterion(
     is_ordinary = criterion.own_loss(predicted, y) <= criterion.max_fitted_loss
     ordinary, predicted = rows.rows.take(np.flatnonzero(usable)[is_ordinary]), predicted[:, is_ordinary]
     assessment = Assessment.fit(loss, evaluator.offset, predicted, ordinary)
-    batch = BatchEffects(ordinary, {}, _no_effects, lambda: predicted)
-    if must_have_skill and (sums := assessment.target_sums(batch, slice(None), None)):
+    if must_have_skill and (sums := assessment.target_sums(PredictedRows(ordinary, lambda: predicted))):
         found = sums.performance.read(table.layout.roles.weights_are_counts and rows.is_whole_table)
         if lacks_skill(found):
             raise GhostsparkError(
@@ -102,10 +100,6 @@ def choose_criterion(
                 "variable could go. Correct it, pass more rows, or leave `target` out to preserve the output."
             )
     return replace(criterion, assessment=assessment)
-
-
-def _no_effects(method: object, repeat: int, with_extremes: bool) -> NoReturn:
-    raise KeyError(method)
 
 
 def constant_variables(evaluator: Evaluator, rows: Rows, with_target: bool) -> list[int]:

@@ -82,8 +82,7 @@ class Calibration(Assessor):
 
     def centred(self, predicted: np.ndarray, labels: Labels) -> np.ndarray:
         """Return the margins that lines apply to, from predictions of the shape (model, output, row)."""
-        margins = self.margin_loss.margins(predicted) - self.centre
-        return margins if labels.offset is None else np.subtract(margins, labels.offset, out=margins)
+        return self.margin_loss.centred(predicted, self.centre, labels)
 
     def losses(self, predicted: np.ndarray, labels: Labels) -> np.ndarray:
         margins = on_lines(self.line[None], self.centred(predicted[None], labels), labels.offset)
@@ -109,7 +108,7 @@ class Calibration(Assessor):
         precision = self.precision if len(labels) else None
         labels = _with_total_weight_1(labels)
         return RefitByLines.fit(
-            self.margin_loss, self.centred, self.line, precision, predicted, replaced, labels
+            self.margin_loss, self.centre, self.line, precision, predicted, replaced, labels
         )
 
 

@@ -39,7 +39,14 @@ def loss_in_words(name: str) -> str:
 
 def probabilities(margins: np.ndarray) -> np.ndarray:
     """Turn log odds into probabilities. The outputs are on the second axis from the end."""
-    return special.expit(margins) if margins.shape[-2] == 1 else special.softmax(margins, axis=-2)
+    if margins.shape[-2] > 1:
+        return special.softmax(margins, axis=-2)
+    # Several times faster than SciPy's `expit`. An overflow rightly gives 0.
+    odds_against = np.negative(margins, dtype=float)
+    with np.errstate(over="ignore"):
+        np.exp(odds_against, out=odds_against)
+    odds_against += 1
+    return np.reciprocal(odds_against, out=odds_against)
 
 
 @dataclass(frozen=True)

@@ -75,13 +75,18 @@ class MarginLoss:
         predicted = self.loss.judged(predicted)
         return predicted if self.model_gives_margins else self.link.forward(self.in_range(predicted))
 
+    def centred(self, predicted: np.ndarray, centre: np.ndarray, labels: Labels) -> np.ndarray:
+        """Return the margins less `centre` and the rows' offsets. Calibration lines apply to those."""
+        margins = self.margins(predicted) - centre
+        return margins if labels.offset is None else np.subtract(margins, labels.offset, out=margins)
+
     def in_range(self, outputs: np.ndarray) -> np.ndarray:
         if self.link.is_of_probabilities:
             return np.clip(outputs, self.floor, 1 - self.floor)
         return np.maximum(outputs, self.floor) if np.isfinite(self.floor) else outputs
 
     @property
-    def _closed_form(self) -> Link | None:
+    def closed_form(self) -> Link | None:
         """The link, if the loss is that of a generalised linear model with this link."""
         kind, link = self.loss.kind, self.link
         is_squared = kind == "squared" and self.loss.classes is None
@@ -95,7 +100,7 @@ class MarginLoss:
 
     def value(self, margins: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Return each row's loss, (model, row). It is NaN where a user's function rejects the outputs."""
-        if self._closed_form in (IDENTITY, LOGIT):
+        if self.closed_form in (IDENTITY, LOGIT):
             return self._with_slope(margins, y, wanted=False)[0]
         try:
             return self.loss(self._outputs(margins), y, is_replaced=True)
@@ -104,7 +109,7 @@ class MarginLoss:
 
     def value_and_slope(self, margins: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each row's loss, and its exact slope in each margin. At a corner or a jump that is 0."""
-        if self._closed_form:
+        if self.closed_form:
             return self._with_slope(margins, y)
         value, step = self.value(margins, y), self.step * _NARROW_STEP_SHARE
         left, right = self._one_sided_slopes(margins, y, value, step)
@@ -112,7 +117,7 @@ class MarginLoss:
 
     def derivatives(self, margins: np.ndarray, y: np.ndarray) -> Derivatives:
         """Return what Newton's method needs. Without a closed form, they are of a slightly smoothed loss."""
-        if not (link := self._closed_form):
+        if not (link := self.closed_form):
             left, right = self._one_sided_slopes(margins, y, value := self.value(margins, y), self.step)
             return Derivatives(value, (left + right) / 2, (right - left) / self.step)
         value, slope = self._with_slope(margins, y)

@@ -21,6 +21,11 @@ MIN_SHARE_ABOUT_MEAN = 0.01
 _MAX_NOISE_SHARE = 1e-12
 
 
+def row_products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the inner product of each row of `first` with that of `second`. It is faster than `einsum`."""
+    return (first[:, None, :] @ second[:, :, None])[:, 0, 0]
+
+
 @dataclass(frozen=True)
 class Moments:
     """Weighted means, and the co-moment matrix: the weighted sums of products of deviations from them."""
@@ -86,14 +91,17 @@ class MeanVariance:
     def of(cls, x: np.ndarray, weights: np.ndarray | None) -> MeanVariance:
         total = float(x.shape[1] if weights is None else weights.sum())
         mean = (x.sum(axis=1) if weights is None else x @ weights) / total
-        raw = np.einsum("ji,ji->j", x, x if weights is None else x * weights)
+        raw = row_products(x, x if weights is None else x * weights)
         squares = raw - total * mean**2
         if (inexact := ~(squares >= MIN_SHARE_ABOUT_MEAN * raw)).any():
             centred = x[inexact] - mean[inexact, None]
-            squares[inexact] = np.einsum(
-                "ji,ji->j", centred, centred if weights is None else centred * weights
-            )
+            squares[inexact] = row_products(centred, centred if weights is None else centred * weights)
         return cls(total, mean, squares)
+
+    @classmethod
+    def of_sums(cls, weight: float, total: np.ndarray, squares: np.ndarray) -> MeanVariance:
+        """Take weighted sums about 0. That is precise enough where a mean is not large beside its spread."""
+        return cls(weight, total / weight, np.maximum(squares - total**2 / weight, 0))
 
     @property
     def total_variance(self) -> float:

@@ -80,7 +80,7 @@ class ScoreHistogram:
     @classmethod
     def _compacted(cls, limit: int, doublings: int, bins: np.ndarray, weights: np.ndarray) -> ScoreHistogram:
         order = np.argsort(bins)
-        bins, weights = bins[order], weights[:, order]
+        bins, weights = bins[order], weights.take(order, axis=1)
         # Neighbours stay apart for as many doublings as the highest bit in which they differ.
         differences = bins[1:] ^ bins[:-1]
         more = int(np.partition(differences, -limit)[-limit]).bit_length() if len(differences) >= limit else 0

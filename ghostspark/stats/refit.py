@@ -12,7 +12,7 @@ and is the square of Zhang and Janson's floodgate statistic.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,16 +31,14 @@ _VALUES_AT_ONCE = 60_000
 # count of their coefficients, and matters only for a table of many millions.
 _LINE_NOISE = 16
 
-Centred = Callable[[np.ndarray, Labels], np.ndarray]
-"""Turns (model, output, row) predictions into the margins that lines apply to."""
-
 
 @dataclass(frozen=True)
 class RefitByLines(RefitEstimator):
     """For each variable, the calibration lines of the model without it and with it."""
 
     loss: MarginLoss
-    centred: Centred
+    centre: np.ndarray
+    """The sample's mean margins, (output, 1). Lines apply to margins less this and the offset."""
     lines_without: np.ndarray
     lines_with: np.ndarray
     own_slope: float
@@ -51,7 +49,7 @@ class RefitByLines(RefitEstimator):
     def fit(
         cls,
         loss: MarginLoss,
-        centred: Centred,
+        centre: np.ndarray,
         line: np.ndarray,
         precision: np.ndarray | None,
         predicted: np.ndarray,
@@ -62,16 +60,17 @@ class RefitByLines(RefitEstimator):
         lines, own_slope = np.tile(line, (2, len(replaced), 1)), float(abs(line[-1]) or 1)
         for group in _groups(replaced) if precision is not None else ():
             assert precision is not None
-            margins = centred(replaced[group], labels)
-            added = own_slope * (centred(predicted[None], labels) - margins)
+            margins = loss.centred(replaced[group], centre, labels)
+            added = own_slope * (loss.centred(predicted[None], centre, labels) - margins)
             lines[0, group] = fit_lines(loss, margins, labels, line, precision)
             lines[1, group] = fit_lines(loss, margins, labels, line, precision, added)
-        return cls(loss, centred, lines[0], lines[1], own_slope, len(labels) if precision is not None else 0)
+        return cls(loss, centre, lines[0], lines[1], own_slope, len(labels) if precision is not None else 0)
 
     def terms(self, predicted: np.ndarray, replaced: np.ndarray, labels: Labels) -> np.ndarray:
-        terms, own = np.empty((2, len(replaced), len(labels))), self.centred(predicted[None], labels)
+        terms = np.empty((2, len(replaced), len(labels)))
+        own = self.loss.centred(predicted[None], self.centre, labels)
         for group in _groups(replaced):
-            margins = self.centred(replaced[group], labels)
+            margins = self.loss.centred(replaced[group], self.centre, labels)
             without = on_lines(self.lines_without[group], margins, labels.offset)
             with_it = on_lines(self.lines_with[group], margins, labels.offset)
             with_it += np.multiply(np.subtract(own, margins, out=margins), self.own_slope, out=margins)

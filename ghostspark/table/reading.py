@@ -12,13 +12,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from ghostspark import limits
 from ghostspark.errors import GhostsparkError
 from ghostspark.stats.hashing import hash_rows
 from ghostspark.stats.merging import merge_fields
 from ghostspark.table.roles import Roles
 
-# Fewer cells than this are hashed in NumPy in less time than importing numba takes.
-_MIN_CELLS_TO_COMPILE = 500_000
 # Sampling weights are scaled to a maximum of 1 and raised to at least this. A much smaller one could become 0
 # when it is squared or stored in single precision.
 _MIN_WEIGHT = 1e-30
@@ -201,7 +200,7 @@ def _input_array(frame: pd.DataFrame, roles: Roles) -> np.ndarray:
 
 
 def _hashes(content: list[np.ndarray], rows: int) -> np.ndarray:
-    if content[0].size < _MIN_CELLS_TO_COMPILE:
+    if content[0].size < limits.MIN_CELLS_TO_COMPILE:
         return hash_rows(content, rows)
     from ghostspark.kernels.hashes import mix_in  # noqa: PLC0415 (numba is slow)
 
