@@ -59,13 +59,17 @@ def against_one_scoring(spark: Any, folder: str) -> None:
     few = table.sample(0.02, seed=0)
     score(few)
     relevance(model, few)
+    relevance(model, few, ghost="auto")
     results: list[Result] = []
-    plain, direct, ordinary = in_turn(
-        score, *(lambda own=own: results.append(relevance(model, own)) for own in (table, filtered))
+    plain, direct, ordinary, with_donors = in_turn(
+        score,
+        *(lambda own=own: results.append(relevance(model, own)) for own in (table, filtered)),
+        lambda: relevance(model, spark.read.parquet(folder).where("x1 < 100"), target="y", ghost="auto"),
     )
     check_same(results[1].matrix, results[0].matrix.to_numpy())
     report("Job, against one pandas-UDF scoring", ROWS, plain, direct, 0.4)
     report("The same, with rows through the JVM", ROWS, plain, ordinary, 0.9)
+    report('The same, with `ghost="auto"` and a target', ROWS, plain, with_donors, 2.5)
 
 
 def against_mllib(spark: Any, folder: str) -> None:

@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -44,11 +45,12 @@ def largest_worker_mb() -> int:
     return max(peak_mb(child) for child in alive if "pyspark.daemon" in child.cmdline())
 
 
-def cost(model: Any, folder: str, warm_up: str, cores: int, rounds: int) -> Cost:
+def cost(model: Any, folder: str, warm_up: str, cores: int, rounds: int, ghost: str = "linear") -> Cost:
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
     spark = start_spark(cores)
-    relevance(model, spark.read.parquet(warm_up), target="y")
-    (seconds,) = in_turn(lambda: relevance(model, spark.read.parquet(folder), target="y"), rounds=rounds)
+    call = partial(relevance, model, target="y", ghost=ghost)
+    call(spark.read.parquet(warm_up))
+    (seconds,) = in_turn(lambda: call(spark.read.parquet(folder)), rounds=rounds)
     found = Cost(seconds, peak_mb(psutil.Process()), largest_worker_mb())
     spark.stop()
     return found
@@ -102,12 +104,13 @@ def main() -> None:
         row("p = 2,000", "100,000", 2, *apart(cost, wide_model, wide, few_wide, 2, 1))
         row("p = 50", "1,000,000", 1, *apart(cost, model, million, few, 1, 3))
         costs = {}
-        for name, (own, warm_up, *folders) in {
-            "p = 50": (model, few, million, ten),
-            "flights": (on_flights, *flights),
+        for name, (own, ghost, warm_up, *folders) in {
+            "p = 50": (model, "linear", few, million, ten),
+            'p = 50, `ghost="auto"`': (model, "auto", few, million, ten),
+            "flights": (on_flights, "linear", *flights),
         }.items():
             costs[name] = [
-                apart(cost, own, folder, warm_up, 2, rounds) for folder, rounds in zip(folders, (3, 1))
+                apart(cost, own, folder, warm_up, 2, rounds, ghost) for folder, rounds in zip(folders, (3, 1))
             ]
             for rows, found in zip(("1,000,000", "10,000,000"), costs[name]):
                 row(name, rows, 2, *found)

@@ -21,9 +21,9 @@ OPAQUE = "opaque callable"
 SIMULATED = [
     (BOOSTING, 50, ROWS, 0.4),
     ("LightGBM", 50, ROWS, 0.5),
-    ("XGBoost", 50, ROWS, 1.4),
+    ("XGBoost", 50, ROWS, 1.5),
     ("forest", 50, ROWS, 2),
-    ("CatBoost", 50, ROWS, 5),
+    ("CatBoost", 50, ROWS, 4.5),
     (BOOSTING, 50, 60_000, 1),
     ("LightGBM", 50, 60_000, 1),
     (BOOSTING, 200, 250_000, None),
@@ -33,8 +33,8 @@ SIMULATED = [
 REAL = [
     ("diamonds", "linear", 1.5),
     ("flights", "linear", 4),
-    ("diamonds", "auto", 15),
-    ("flights", "auto", 15),
+    ("diamonds", "auto", 2.5),
+    ("flights", "auto", 3.5),
 ]
 
 
