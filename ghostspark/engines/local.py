@@ -8,12 +8,12 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 from pandas.api import types
-from threadpoolctl import threadpool_limits
 
 from ghostspark.engines.arrow import field_of
 from ghostspark.engines.base import ColumnTypes, Field, Frames, Kind, Scan, Table, unique_names
 from ghostspark.stats.merging import S, T
 from ghostspark.system import progress, threads
+from ghostspark.system.pools import NativeThreadPools
 
 # The kind of column for each result of pandas' `infer_dtype`.
 _KIND_BY_INFERRED_TYPE: dict[str, Kind] = {
@@ -44,8 +44,10 @@ class InMemoryTable(Table):
             return pd.concat(scan.run(self._batches(scan, advance), 0))[list(columns)]
 
     def each(self, label: str, function: Callable[[int], T], count: int) -> list[T]:
+        pools = NativeThreadPools("openmp")  # Finding them takes milliseconds.
+
         def on_one_core(item: int) -> T:
-            with threadpool_limits(1, user_api="openmp"):
+            with pools.limit(1):
                 return function(item)
 
         results = []

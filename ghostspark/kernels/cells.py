@@ -7,7 +7,10 @@ calls these kernels.
 
 import numpy as np
 
-from ghostspark.kernels.compiling import compiled
+from ghostspark.kernels.compiling import compiled, u64
+
+# This many rows go down the tree together, a level at a time, so that none waits for a mispredicted branch.
+_CHUNK_ROWS = 512
 
 
 @compiled
@@ -47,38 +50,45 @@ def grow_cell_tree(
                 count += copies[row]
                 score_sum += weight[row] * scores[k, row]
                 residual_sum += weight[row] * residuals[k, row]
+            if count < 2 * min_copies:
+                break
+            mean_score, mean_residual, score_squares = (
+                score_sum / node_weight,
+                residual_sum / node_weight,
+                0.0,
+            )
             for row in rows:
-                squared_error += weight[row] * (residuals[k, row] - residual_sum / node_weight) ** 2
+                squared_error += weight[row] * (residuals[k, row] - mean_residual) ** 2
+                score_squares += weight[row] * (scores[k, row] - mean_score) ** 2
+            squared_error += 1e-300  # The residuals may all be equal.
+            if score_squares <= best_ratio * squared_error:
+                continue  # No split can remove more than all of a score's variation.
             weight_left, count_left, centred_left = 0.0, 0.0, 0.0
             for i in range(len(rows) - 1):
                 weight_left += weight[rows[i]]
                 count_left += copies[rows[i]]
-                centred_left += weight[rows[i]] * (scores[k, rows[i]] - score_sum / node_weight)
+                centred_left += weight[rows[i]] * (scores[k, rows[i]] - mean_score)
                 below, above = scores[k, rows[i]], scores[k, rows[i + 1]]
                 if (
                     above > below
                     and min(count_left, count - count_left) >= min_copies
                     and node_weight > weight_left
                 ):
-                    weight_right = node_weight - weight_left
-                    between = centred_left * centred_left * node_weight / (weight_left * weight_right)
-                    ratio = between / (squared_error + 1e-300)  # The residuals may all be equal.
+                    between = centred_left * centred_left * node_weight / (node_weight - weight_left)
+                    ratio = between / weight_left / squared_error
                     if ratio > best_ratio:
                         best_ratio, best_n_left = ratio, i + 1
                         split_score[node], threshold[node] = k, (below + above) / 2
         if best_n_left == 0:
             continue
         # Partition the node's rows between its children, keeping them sorted by each score.
-        middle = start[node] + best_n_left
+        middle, tested, cut = start[node] + best_n_left, scores[split_score[node]], threshold[node]
         for k in range(n_scores):
             low, high = start[node], middle
             for row in by_score[k, start[node] : stop[node]]:
-                if scores[split_score[node], row] > threshold[node]:
-                    scratch[high] = row
-                    high += 1
-                else:
-                    scratch[low] = row
-                    low += 1
+                goes_right = np.int64(tested[row] > cut)  # A branch on this would often be mispredicted.
+                scratch[low + goes_right * (high - low)] = row
+                low, high = low + 1 - goes_right, high + goes_right
             for i in range(start[node], stop[node]):
                 by_score[k, i] = scratch[i]
         child[node] = size
@@ -92,8 +102,18 @@ def find_leaves(
     scores: np.ndarray, split_score: np.ndarray, threshold: np.ndarray, child: np.ndarray, found: np.ndarray
 ) -> None:
     """Set `found` to each row's leaf in a tree from `grow_cell_tree`. `scores` is (score, row)."""
-    for row in range(scores.shape[1]):
-        node = 0
-        while child[node]:
-            node = child[node] + (scores[split_score[node], row] > threshold[node])
-        found[row] = node
+    moving = np.empty(_CHUNK_ROWS + 1, np.uint64)
+    for start in range(0, len(found), _CHUNK_ROWS):
+        count = u64(min(_CHUNK_ROWS, len(found) - start))
+        for i in range(count):
+            moving[i] = start + i
+            found[moving[i]] = 0
+        while count and child[0]:
+            still_moving = u64(0)
+            for i in range(count):
+                row = moving[i]
+                node = u64(found[row])
+                node = u64(child[node]) + u64(scores[u64(split_score[node]), row] > threshold[node])
+                found[row], moving[still_moving] = node, row
+                still_moving += u64(child[node] != 0)
+            count = still_moving

@@ -15,6 +15,7 @@ from ghostspark.kernels.nodes import LANES
 intrinsic: Any = extending.intrinsic
 
 WORD = 64  # The bits in a uint64, which the kernels use as a bit mask.
+SEARCH_WIDTH = 16  # Two comparisons of this many numbers at once find a value among 256.
 _BYTE, _INDEX, _BITS = ir.IntType(8), ir.IntType(32), ir.IntType(WORD)
 
 
@@ -24,11 +25,11 @@ def _address(context: Any, builder: Any, array: Any, array_type: Any, offset: An
     return builder.bitcast(builder.gep(start, [offset]), ir.VectorType(_BYTE, lanes).as_pointer())
 
 
-def _broadcast(builder: Any, byte: Any) -> Any:
-    """Emit a vector of `LANES` copies of `byte`."""
-    blank = ir.Constant(ir.VectorType(_BYTE, LANES), ir.Undefined)
-    first = builder.insert_element(blank, byte, _INDEX(0))
-    return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(_INDEX, LANES), None))
+def _broadcast(builder: Any, value: Any, lanes: int = LANES) -> Any:
+    """Emit a vector of `lanes` copies of `value`."""
+    blank = ir.Constant(ir.VectorType(value.type, lanes), ir.Undefined)
+    first = builder.insert_element(blank, value, _INDEX(0))
+    return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(_INDEX, lanes), None))
 
 
 @intrinsic
@@ -110,3 +111,38 @@ def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
         return builder.fadd(product, arguments[2], flags=["contract"])
 
     return types.float64(*[types.float64] * 3), generate
+
+
+@intrinsic
+def add_16_bytes(typing: Any, target: Any, at: Any, source: Any, source_at: Any) -> Any:
+    """Add two float64 or four float32 of `source` to `target`, in one instruction.
+
+    Both arrays are contiguous and of one type, and both positions count in units of 16 bytes.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        vector = ir.VectorType(context.get_value_type(target.dtype), 128 // target.dtype.bitwidth)
+
+        def address(kind: Any, array: Any, position: Any) -> Any:
+            start = context.make_array(kind)(context, builder, array).data
+            return builder.gep(builder.bitcast(start, vector.as_pointer()), [position])
+
+        total, addend = address(target, *arguments[:2]), address(source, *arguments[2:])
+        added = builder.fadd(builder.load(total, align=1), builder.load(addend, align=1))
+        builder.store(added, total, align=1)
+
+    return types.void(target, types.uint64, source, types.uint64), generate
+
+
+@intrinsic
+def count_below(typing: Any, array: Any, at: Any, value: Any) -> Any:
+    """Return how many of the `SEARCH_WIDTH` float64 from `array[at]` on are below `value`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = ir.VectorType(ir.DoubleType(), SEARCH_WIDTH)
+        start = builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
+        loaded = builder.load(builder.bitcast(start, vector.as_pointer()), align=1)
+        is_below = builder.fcmp_ordered("<", loaded, _broadcast(builder, arguments[2], SEARCH_WIDTH))
+        return builder.ctpop(builder.zext(builder.bitcast(is_below, ir.IntType(SEARCH_WIDTH)), _BITS))
+
+    return types.uint64(array, types.uint64, types.float64), generate

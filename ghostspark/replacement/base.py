@@ -105,6 +105,13 @@ class Effects:
     draws: np.ndarray | None = None
     """(draw, variable, output, row), if `values` is the plain mean of independent random draws."""
 
+    def squares(self) -> np.ndarray:
+        """Return the squared effects. With `draws`, their noise is taken out, so one may be negative."""
+        if self.draws is None:
+            return self.values**2
+        count = len(self.draws)
+        return (count * self.values**2 - (self.draws**2).mean(axis=0)) / (count - 1)
+
     def take(self, rows: np.ndarray) -> Effects:
         def part(values: np.ndarray | None) -> Any:
             return None if values is None else values[..., rows]
@@ -138,6 +145,8 @@ class Method(ABC):
     """How many independent random repeats V is averaged over."""
     width = 0
     """How many numbers the method holds for each row, if more than the inputs. It limits the batch size."""
+    min_batch_rows = 0
+    """The size of batch that its overhead calls for, if the memory allows."""
     n_states = 0
     """How many `States` it may ask a scorer for at once, beyond one effect for each variable."""
     needs_keys = False
@@ -208,8 +217,6 @@ class Mixture:
         `shares` are the variables' weights in each row; None means 1. The first call must cover every
         variable.
         """
-        if self._draws is not None:
-            self._draws.append(effects.copy())
         if self._total is None and self._with_extremes and any(share is not None for share in shares):
             self._extremes = np.zeros_like(effects), np.zeros_like(effects)
         for v, effect, share in zip(variables, effects, shares):
@@ -222,12 +229,15 @@ class Mixture:
                 effect *= share
             if self._total is not None:
                 self._total[v] += effect
+        if self._draws is not None:
+            self._draws.append(effects.copy())
         if self._total is None:
             self._total = effects
 
     def effects(self) -> Effects:
         assert self._total is not None
-        return Effects(self._total, self._extremes, draws=np.array(self._draws) if self._draws else None)
+        draws = len(self._draws) * np.array(self._draws) if self._draws else None
+        return Effects(self._total, self._extremes, draws=draws)
 
 
 class ReplacementWrapper(Replacement):
@@ -239,3 +249,4 @@ class ReplacementWrapper(Replacement):
         self.needs_keys, self.thread_safe = inner.needs_keys, inner.thread_safe
         self.has_residuals, self.n_states, self.turns = inner.has_residuals, inner.n_states, inner.turns
         self.turns_are_draws, self.bias = inner.turns_are_draws, inner.bias
+        self.min_batch_rows = inner.min_batch_rows

@@ -92,6 +92,10 @@ class GhostFitter(ABC):
         lookups = self.lookups(self.layout.blocks_of(layer))
         return lookups.wrap(self._replace_sets(layer, lookups.fitted_blocks))
 
+    def for_whole_table(self, layer: Layer, replacement: Replacement) -> Replacement:
+        """Return `replacement`, or one that is cheaper in a pass that needs only each set's relevance."""
+        return replacement
+
     def growing_set(self, members: VariableSet, n_rows: int) -> Replacement:
         """Return the replacement of one set, for a caller that will add members and score `n_rows` rows."""
         return self.replacement((tuple(sorted(members)),))

@@ -103,7 +103,8 @@ class Residuals:
         variance = self.variance[:, None]
         if len(self.unusable_terms):
             variance = variance + self.lost_variance @ terms[self.unusable_terms]
-        return np.abs(self(terms)) / np.sqrt(variance)
+        scores = self(terms)
+        return np.divide(np.abs(scores, out=scores), np.sqrt(variance), out=scores)
 
     def unusable_input(self, terms: np.ndarray, number: int, max_score: float, design: Design) -> int | None:
         """Return the unusable input that accounts for one row's large residual in the input `number`.

@@ -182,9 +182,10 @@ class PassInTasks(ScoringPass):
 
     @property
     def _rows_at_once(self) -> int:
+        least = [_MIN_BATCH_ROWS, *(method.min_batch_rows for method in self.methods.values())]
         return min(
             limits.scoring_batch_rows(self.width),
-            max(self.scorer.max_batch_values // self.width, _MIN_BATCH_ROWS),
+            max(self.scorer.max_batch_values // self.width, *least),
         )
 
     def _stream(self, priorities: Priorities) -> RowStream:

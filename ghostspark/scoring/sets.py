@@ -106,8 +106,9 @@ class SetRelevances:
             ]
 
     def replacements(self, sets: Iterable[VariableSet]) -> dict[MethodKey, Replacement]:
-        """Arrange the sets in layers, and return each layer's ghosts. A layer is fitted only once."""
-        return {layer: self._replacement(layer) for layer in pack_disjoint_sets(sets)}
+        """Arrange the sets in layers, and return each layer's ghosts, to be scored on every row."""
+        fitter, layers = self._evaluator.ghosts, pack_disjoint_sets(sets)
+        return {layer: fitter.for_whole_table(layer, self._replacement(layer)) for layer in layers}
 
     def record(
         self, sums: Sums, methods: Mapping[MethodKey, Method], is_sampled: bool, as_counts: bool

@@ -128,7 +128,7 @@ class SumEffects:
             for segment, chosen in segments.items():
                 a = weighted[:, :, chosen].reshape(len(effects), -1)
                 cross[segment] = _accumulate(cross.get(segment), a @ a.T, repeats)
-            squares = _accumulate(squares, effects**2, repeats)
+            squares = _accumulate(squares, scored.squares(), repeats)
             if losses:
                 losses.add(predicted, scored)
         assert squares is not None

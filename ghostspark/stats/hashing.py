@@ -23,7 +23,9 @@ def scramble(h: np.ndarray) -> np.ndarray:
 
 def canonical(values: np.ndarray) -> np.ndarray:
     """Return the values with one bit pattern for NaN and one for zero, so that equal values hash alike."""
-    return np.where(np.isnan(values), np.nan, values + 0.0)
+    values = values + 0.0
+    values[np.isnan(values)] = np.nan
+    return values
 
 
 def _mix_in(hashes: np.ndarray, columns: np.ndarray, multiplier: np.uint64) -> None:

@@ -2,11 +2,12 @@
 
 Linear, additive and ridge ghosts are fitted this way. Leaving predictors out is imposed as a linear
 constraint on the full regression, so no problem needs a factorisation of its own. In the einsum subscripts, r
-is a direction in which the predictors vary, e an excluded predictor and t a target.
+is a direction in which the predictors vary, s a ridge strength and t a target.
 """
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass
 from itertools import groupby
 
@@ -22,6 +23,8 @@ _RIDGE_STRENGTHS = np.logspace(-6, 5, 34)
 # Two predictors are in one collinear set if their null-space loadings have a cosine above this. For unrelated
 # ones it is 0 but for rounding.
 _MIN_COLLINEAR_COSINE = 1e-6
+# Ridge strengths are tried together, as far as their arrays stay within this many numbers.
+_MAX_VALUES_AT_ONCE = 500_000
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,19 @@ class Regressions:
             self._penalty = np.clip(self._penalty, 0, 1)
             self._basis = self._basis @ rotation
         self._cross = correlation.T @ self._basis
+
+    def with_targets(self, comoment: np.ndarray, squares: np.ndarray) -> Regressions:
+        """Return the regressions of other targets on the same predictors, without a new factorisation.
+
+        `comoment` is (target, predictor), and `squares` are the targets' sums of squares about their means.
+        The targets are numbered after the predictors.
+        """
+        other, count, scale = copy(self), len(self._basis), np.sqrt(squares)
+        inverse = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
+        other._scale = np.append(self._scale[:count], scale)
+        cross = (comoment * inverse[:, None] * self._inverse_scale[:count]) @ self._basis
+        other._cross = np.vstack([self._cross[:count], cross])
+        return other
 
     @property
     def rank(self) -> int:
@@ -126,29 +142,48 @@ class Regressions:
         """
         targets, sizes = np.concatenate(problems), [len(columns) for columns in problems]
         problem = np.repeat(np.arange(len(problems)), sizes)
-        cross, fit_share = self._cross[targets], 1 - self._penalty
-        total = (self._scale[targets] > 0).astype(float)
+        cross, total = self._cross[targets], (self._scale[targets] > 0).astype(float)
+        strengths = _RIDGE_STRENGTHS[::-1] if self._penalised else np.zeros(1)
+        at_once = max(_MAX_VALUES_AT_ONCE // max(cross.size + constraints.size, 1), 1)
         best = np.zeros_like(cross), total.copy(), np.zeros(len(problems))
         best_score = np.full(len(problems), np.inf)
-        for step, strength in enumerate(_RIDGE_STRENGTHS[::-1] if self._penalised else [0.0]):
-            shrink = 1 / (fit_share + strength * self._penalty)
-            shrunk = constraints * shrink
-            correction = np.linalg.solve(shrunk @ constraints.T, shrunk) if len(constraints) else shrunk
-            theta = cross * shrink - (cross @ shrunk.T) @ correction
-            unexplained = total - np.einsum("tr,tr->t", theta, 2 * cross - theta * fit_share)
-            freedom = float(fit_share @ shrink - np.einsum("er,er->", correction, shrunk * fit_share))
-            # Near interpolation the criterion is 0 / 0, and the ghost a copy of its variable.
-            if step and freedom > self._size / 2:
-                break
-            score = (
-                np.bincount(problem, unexplained, len(problems)) / max(self._size - 1 - freedom, 1e-9) ** 2
+        for first in range(0, len(strengths), at_once):
+            theta, explained, freedom = self._at_strengths(
+                strengths[first : first + at_once], cross, constraints
             )
-            improved = (better := (score < best_score) | (not step))[problem]
-            best[0][improved] = theta[improved]
-            best[1][improved] = unexplained[improved]
-            best[2][better] = freedom
-            best_score[better] = score[better]
+            unexplained, residual_df = total - explained, np.maximum(self._size - 1 - freedom, 1e-9)
+            scores = unexplained @ (problem[:, None] == np.arange(len(problems))) / residual_df[:, None] ** 2
+            # Near interpolation the criterion is 0 / 0, and the ghost a copy of its variable.
+            is_too_free = (freedom > self._size / 2) & (first + np.arange(len(freedom)) > 0)
+            scores[is_too_free] = np.inf
+            chosen = scores.argmin(axis=0)
+            better = (scores.min(axis=0) < best_score) | (not first)
+            improved = np.flatnonzero(better[problem])
+            best[0][improved] = theta[chosen[problem[improved]], improved]
+            best[1][improved] = unexplained[chosen[problem[improved]], improved]
+            best[2][better], best_score[better] = freedom[chosen[better]], scores.min(axis=0)[better]
+            if is_too_free.any():
+                break
         return best
+
+    def _at_strengths(
+        self, strengths: np.ndarray, cross: np.ndarray, constraints: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the coefficients, the explained shares and the degrees of freedom at each strength."""
+        fit_share = 1 - self._penalty
+        shrink = 1 / (fit_share + strengths[:, None, None] * self._penalty)
+        theta, freedom = cross * shrink, shrink[:, 0] @ fit_share
+        if len(constraints):
+            shrunk = constraints * shrink
+            gram = shrunk @ constraints.T
+            # The Lagrange multipliers of the constraints, which take their share of the degrees of freedom.
+            theta -= np.linalg.solve(gram, shrunk @ cross.T).swapaxes(1, 2) @ shrunk
+            if self._penalised:
+                lost = np.linalg.solve(gram, (shrunk * fit_share) @ shrunk.swapaxes(1, 2))
+                freedom -= np.trace(lost, axis1=1, axis2=2)
+            else:
+                freedom -= len(constraints)
+        return theta, np.einsum("str,str->st", theta, 2 * cross - theta * fit_share), freedom
 
     def partial_correlations(self) -> np.ndarray:
         """Return the correlation of each pair of predictors given the rest, or NaN for a collinear one."""

@@ -163,11 +163,11 @@ def read_batch(frame: pd.DataFrame, roles: Roles) -> Batch:
     if roles.offset:
         content.append(offset := numbers(frame[roles.offset]))
         bad_offsets = count_bad_offsets(offset, roles)
-    hashes = as_stored = _hashes(content if weight is None else [*content, weight], len(frame))
+    hashes = as_stored = hash_batch(content if weight is None else [*content, weight], len(frame))
     if weight is not None and roles.weight_unit:
         # Rounded, so that weights on another scale give the rows the same random draws.
         weight = np.maximum(weight / roles.weight_unit, _MIN_WEIGHT)
-        hashes = _hashes([*content, weight.astype(np.float32).astype(float)], len(frame))
+        hashes = hash_batch([*content, weight.astype(np.float32).astype(float)], len(frame))
     cluster = Coded.of(frame[roles.cluster]).labels() if roles.cluster else None
     # A row's cluster and segment take no part in its draws, but the checksum must cover them too.
     groupings = ([] if cluster is None else [cluster]) + ([coded[roles.by].labels()] if roles.by else [])
@@ -199,7 +199,8 @@ def _input_array(frame: pd.DataFrame, roles: Roles) -> np.ndarray:
     return x
 
 
-def _hashes(content: list[np.ndarray], rows: int) -> np.ndarray:
+def hash_batch(content: list[np.ndarray], rows: int) -> np.ndarray:
+    """Return what `hash_rows` does, with a compiled loop if the batch is large."""
     if content[0].size < limits.MIN_CELLS_TO_COMPILE:
         return hash_rows(content, rows)
     from ghostspark.kernels.hashes import mix_in  # noqa: PLC0415 (numba is slow)

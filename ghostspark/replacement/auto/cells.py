@@ -11,6 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ghostspark.replacement.ordering import Distinct, stable_order
+
 # Each stratum costs one prediction for each row and variable, and more strata leave less noise.
 MAX_STRATA = 8
 # A cell is split while the variance that this removes from a score is above this share of the residual
@@ -29,6 +31,8 @@ class DonorCandidates:
 
     rows: np.ndarray
     """Their positions in the sample."""
+    values: np.ndarray
+    """The variable's inputs, (input, donor)."""
     scores: np.ndarray
     responses: np.ndarray
     """(response, donor), like `scores`, which predict them."""
@@ -57,8 +61,12 @@ class Cells:
     """For each node that is a leaf, the number of its cell."""
     donors: np.ndarray
     """The donors' positions in the sample, sorted by cell and then by stratum."""
+    values: np.ndarray
+    """The variable's inputs in the donors, in that order, as (input, donor)."""
     cumulative: np.ndarray
-    """The cumulative sum of the donors' weights, starting from 0."""
+    """The cumulative sum of the donors' weights, whose mean is 1. It starts from 0 and ends with infinity."""
+    guide: np.ndarray
+    """For each whole number, the last position at which `cumulative` is no higher. It shortens a search."""
     starts: np.ndarray
     """Where each stratum of each cell starts among the donors, and where the last ends."""
     is_shifted: np.ndarray
@@ -78,16 +86,10 @@ class Cells:
         """Return each row's cell, from `scores`, which is (score, row)."""
         return self.cell_at[_leaves(scores, self.split_score, self.threshold, self.child)]
 
-    def weight_of(self, first: np.ndarray, count: int) -> np.ndarray:
-        """Return the total weight of `count` strata from `first`, which is cell * `MAX_STRATA` + stratum."""
-        return self.cumulative[self.starts[first + count]] - self.cumulative[self.starts[first]]
-
-    def draw(self, first: np.ndarray, count: int, uniforms: np.ndarray) -> np.ndarray:
-        """Draw a donor by weight from `count` strata from `first`, and return its position in `donors`."""
-        start, stop = self.starts[first], self.starts[first + count]
-        low, high = self.cumulative[start], self.cumulative[stop]
-        drawn = np.searchsorted(self.cumulative, low + uniforms * (high - low), side="right") - 1
-        return np.minimum(np.maximum(drawn, start), stop - 1)
+    @property
+    def weight(self) -> np.ndarray:
+        """The total weight of each cell's donors."""
+        return np.diff(self.cumulative[self.starts[::MAX_STRATA]])
 
     @property
     def turns(self) -> int:
@@ -98,7 +100,8 @@ class Cells:
 def make_cells(candidates: DonorCandidates, min_donors: float) -> Cells:
     """Split the candidates into stratified cells, each of at least `min_donors` effective observations."""
     scores, weight = candidates.scores, candidates.weight / candidates.weight.mean()
-    residuals = np.nan_to_num(candidates.responses - scores)
+    residuals = candidates.responses - scores
+    residuals[np.isnan(residuals)] = 0
     weighted = weight * residuals[:1].sum(axis=0)
     copies = candidates.copies / _design_effect(weighted, candidates.cluster, np.zeros(len(weight), np.intp))
     split_score, threshold, child = _grow_tree(scores, residuals, weight, copies, min_donors)
@@ -107,33 +110,45 @@ def make_cells(candidates: DonorCandidates, min_donors: float) -> Cells:
     cell_weight, shiftable = np.bincount(cell, weight), candidates.shiftable
 
     def deviations(values: np.ndarray) -> np.ndarray:
-        known = weight * ~np.isnan(values)
-        means = np.bincount(cell, known * np.nan_to_num(values)) / np.maximum(
-            np.bincount(cell, known), 1e-300
-        )
-        return np.nan_to_num(values - means[cell])
+        """Return each value less its cell's mean, or 0 where it is missing."""
+        if not (is_missing := np.isnan(values)).any():
+            return values - (np.bincount(cell, weight * values) / cell_weight)[cell]
+        known, values = weight * ~is_missing, np.where(is_missing, 0, values)
+        means = np.bincount(cell, known * values) / np.maximum(np.bincount(cell, known), 1e-300)
+        return np.where(is_missing, 0, values - means[cell])
 
     def variance(values: np.ndarray) -> np.ndarray:
         return np.bincount(cell, weight * deviations(values) ** 2) / cell_weight
 
     is_shifted = np.zeros((len(shiftable), len(cell_weight)), bool)
-    for k, response in enumerate(candidates.responses[shiftable]):
-        is_shifted[k] = variance(response - scores[shiftable[k]]) < (1 - _MIN_SHIFT_GAIN) * variance(response)
+    for k in np.flatnonzero(np.ptp(scores, axis=1)[shiftable]):
+        response, score = candidates.responses[shiftable[k]], scores[shiftable[k]]
+        is_shifted[k] = variance(response - score) < (1 - _MIN_SHIFT_GAIN) * variance(response)
 
-    row_is_shifted = np.asarray(is_shifted.any(axis=0))[cell]
     # Where donors are shifted, they differ by their residuals, and no two give the same value.
-    is_missing, squared_distance, rank = np.zeros(len(cell), bool), np.zeros(len(cell)), np.arange(len(cell))
+    row_is_shifted, value_id = np.asarray(is_shifted.any(axis=0))[cell], candidates.value_id
+    is_missing, emphasis, rank = np.zeros(len(cell), bool), np.ones(len(cell)), np.arange(len(cell))
     if candidates.is_ordered:
         value = candidates.responses[0] - scores[0] * row_is_shifted
-        is_missing, rank = np.isnan(value), np.argsort(np.argsort(value, kind="stable"))
-        squared_distance = deviations(value) ** 2 / np.maximum(variance(value), 1e-300)[cell]
-    value_id = np.where(row_is_shifted & ~is_missing, rank - len(cell), candidates.value_id)
-    stratum, draw_noise = _stratify(cell, value_id, weight, np.sqrt(1 + squared_distance), is_missing)
-    order = np.lexsort((value_id, stratum, cell))
+        is_missing, squares = np.isnan(value), deviations(value) ** 2
+        emphasis = np.sqrt(
+            1 + squares / np.maximum(np.bincount(cell, weight * squares) / cell_weight, 1e-300)[cell]
+        )
+        shifted = np.flatnonzero(row_is_shifted & ~is_missing)
+        rank[shifted[stable_order(value[shifted].astype(np.float32))]] = shifted
+    pairs = as_drawn = _Pairs.of(cell, value_id, weight)
+    if row_is_shifted.any():
+        as_drawn = _Pairs.of(cell, np.where(row_is_shifted & ~is_missing, rank - len(cell), value_id), weight)
+    stratum, draw_noise = _stratify(as_drawn, weight, emphasis, is_missing)
+    strata = (cell * MAX_STRATA + stratum)[as_drawn.order]
+    order, strata = (
+        as_drawn.order[stable_order(strata)],
+        np.bincount(strata, minlength=len(cell_weight) * MAX_STRATA),
+    )
+    cumulative = np.concatenate([[0], np.cumsum(weight[order])])
     copies = candidates.copies / _design_effect(weighted, candidates.cluster, cell)
     cell_mean_noise = np.minimum(np.bincount(cell, weight**2 / copies) / cell_weight**2, _MAX_CELL_MEAN_NOISE)
-    cell_of_value, value_weight = _values_by_cell(cell, candidates.value_id, weight)[1:]
-    impurity = (1 - np.bincount(cell_of_value, value_weight**2) / cell_weight**2) / (1 - cell_mean_noise)
+    impurity = (1 - np.bincount(pairs.cell, pairs.weight**2) / cell_weight**2) / (1 - cell_mean_noise)
     draw_noise_error = float(np.average(draw_noise, weights=cell_weight)) / MAX_STRATA * candidates.is_ordered
     return Cells(
         split_score,
@@ -141,12 +156,12 @@ def make_cells(candidates: DonorCandidates, min_donors: float) -> Cells:
         child,
         cell_at,
         donors=candidates.rows[order].astype(np.int32),
-        cumulative=np.concatenate([[0], np.cumsum(weight[order])]),
-        starts=np.searchsorted(
-            (cell * MAX_STRATA + stratum)[order], np.arange(len(cell_weight) * MAX_STRATA + 1)
-        ),
+        values=candidates.values.take(order, axis=1),
+        cumulative=np.append(cumulative, np.inf),
+        guide=_guide(cumulative),
+        starts=np.append(0, np.cumsum(strata)),
         is_shifted=is_shifted,
-        donor_scores=scores[np.ix_(shiftable, order)],
+        donor_scores=scores[shiftable].astype(np.float32).take(order, axis=1),
         cell_mean_noise=cell_mean_noise,
         draw_noise=draw_noise / (MAX_STRATA if candidates.is_ordered else 1),
         draw_noise_error=draw_noise_error,
@@ -154,11 +169,17 @@ def make_cells(candidates: DonorCandidates, min_donors: float) -> Cells:
     )
 
 
+def _guide(cumulative: np.ndarray) -> np.ndarray:
+    """Count the entries up to each whole number, less one. It reaches two past the last."""
+    ceilings = np.ceil(cumulative).astype(np.intp)
+    return (np.cumsum(np.bincount(ceilings, minlength=ceilings[-1] + 2)) - 1).astype(np.int32)
+
+
 def _design_effect(residuals: np.ndarray, cluster: np.ndarray | None, cell: np.ndarray) -> float:
     """Return how many donors of a cell are worth one independent one, given that clusters are alike."""
     if cluster is None or not (row_squares := (residuals**2).sum()):
         return 1.0
-    cluster_sums = _values_by_cell(cell, np.unique(cluster, return_inverse=True)[1], residuals)[2]
+    cluster_sums = _Pairs.of(cell, np.unique(cluster, return_inverse=True)[1], residuals).weight
     return max(round(float((cluster_sums**2).sum() / row_squares), 3), 1.0)
 
 
@@ -170,18 +191,19 @@ def _grow_tree(
 
     max_nodes = 2 * len(weight) + 1
     tree = np.zeros(max_nodes, np.int64), np.zeros(max_nodes), np.zeros(max_nodes, np.int64)
-    by_score = _writable(np.argsort(scores, axis=1, kind="stable"))
+    varying = np.flatnonzero(np.ptp(scores, axis=1))
+    by_score = np.array([stable_order(scores[k].astype(np.float32)) for k in varying], np.int64)
     size = cells.grow_cell_tree(
-        _writable(scores),
-        _writable(residuals),
-        by_score,
+        scores.take(varying, axis=0),
+        residuals.take(varying, axis=0),
+        by_score.reshape(len(varying), len(weight)),
         weight,
         _writable(copies),
         min_donors,
         _MIN_SPLIT_GAIN,
         *tree,
     )
-    return tree[0][:size].copy(), tree[1][:size].copy(), tree[2][:size].copy()
+    return np.append(varying, 0)[tree[0][:size]], tree[1][:size].copy(), tree[2][:size].copy()
 
 
 def _leaves(
@@ -202,26 +224,31 @@ def _writable(array: np.ndarray) -> np.ndarray:
     return np.require(array, requirements=["C", "W"])
 
 
-def _values_by_cell(
-    cell: np.ndarray, value_id: np.ndarray, weight: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Number the distinct (cell, value) pairs in order.
+@dataclass(frozen=True)
+class _Pairs:
+    """The distinct (cell, value) pairs of some rows, in order."""
 
-    Returns each row's pair, and each pair's cell and weight.
-    """
-    span = np.ptp(value_id) + 1
-    distinct, value = np.unique(cell * span + value_id - value_id.min(), return_inverse=True)
-    return value, distinct // span, np.bincount(value, weight)
+    order: np.ndarray
+    """The rows, sorted by their pairs."""
+    of_row: np.ndarray
+    cell: np.ndarray
+    weight: np.ndarray
+
+    @classmethod
+    def of(cls, cell: np.ndarray, value_id: np.ndarray, weight: np.ndarray) -> _Pairs:
+        span = np.ptp(value_id) + 1
+        pairs = Distinct.of(cell * span + value_id - value_id.min())
+        return cls(pairs.order, pairs.of_row, pairs.values // span, np.bincount(pairs.of_row, weight))
 
 
 def _stratify(
-    cell: np.ndarray, value_id: np.ndarray, weight: np.ndarray, emphasis: np.ndarray, is_missing: np.ndarray
+    pairs: _Pairs, weight: np.ndarray, emphasis: np.ndarray, is_missing: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each row's stratum, and each cell's `draw_noise` if the effects of its values were unrelated.
 
     Strata hold equal amounts of weight times `emphasis`, so that a far tail is cut finely.
     """
-    value, cell_of, value_weight = _values_by_cell(cell, value_id, weight)
+    value, cell_of, value_weight = pairs.of_row, pairs.cell, pairs.weight
     mass = np.bincount(value, weight * emphasis)
 
     def before(values: np.ndarray) -> np.ndarray:

@@ -7,12 +7,15 @@ chain needs just one new fit, which is what lets `select` try so many sets.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ghostspark.replacement.auto.ghosts import DonorGhosts
+from ghostspark.replacement.auto.methods import MIN_BATCH_ROWS
+from ghostspark.replacement.auto.predictors import BinsOnDemand, PredictorValues
+from ghostspark.replacement.auto.ridges import rounded_predictions
 from ghostspark.replacement.base import Perturbation, Replacement
 from ghostspark.replacement.nesting import Nesting
 from ghostspark.table.layout import Layout
@@ -27,17 +30,32 @@ class Link:
     ghosts: DonorGhosts
     nestings: list[Nesting]
     """The lookups for those inputs of `block` that a finer category determines."""
+    terms: np.ndarray
+    """The positions of its terms in the ridges' design."""
+    terms_of: Callable[[np.ndarray], np.ndarray]
+    """Computes those terms from rows."""
 
 
 class Chain(Replacement):
     """Replaces all the links' variables as one set. Each of its perturbations is an independent draw."""
 
     needs_keys = turns_are_draws = True
+    min_batch_rows = MIN_BATCH_ROWS
 
     def __init__(self, layout: Layout, links: Sequence[Link], n_draws: int) -> None:
         super().__init__(layout, [np.concatenate([link.block for link in links])])
-        self._links, self.turns, self.copies = links, n_draws, n_draws - 1
-        self.width = n_draws * links[0].ghosts.width
+        self._links, self.turns, self.copies = links[::-1], n_draws, n_draws - 1
+        self._ghosts = ghosts = links[0].ghosts.holding(
+            {k: link.ghosts for k, link in enumerate(self._links)}
+        )
+        # The terms of the set, in the order of drawing. No link reads those of one that is drawn after it.
+        self._inside = np.concatenate([link.terms for link in self._links])
+        self._ridges_outside = [
+            replace(ridge, coefficients=ridge.coefficients.copy()) for ridge in ghosts.ridges
+        ]
+        for ridge in self._ridges_outside:
+            ridge.coefficients[:, self._inside] = 0
+        self.width = ghosts.width + n_draws * (len(layout.columns) + len(self._inside)) // 2
         self.bias[0] = max((v.fold_disagreement for link in links for v in link.ghosts.variables), default=0)
 
     def perturbations(self, rows: Rows, repeat: int) -> Iterator[Perturbation]:
@@ -49,20 +67,36 @@ class Chain(Replacement):
 
     def _draw(self, rows: Rows) -> np.ndarray:
         """Return the values drawn for the set, as (draw, input of the set, row)."""
-        first, (block,), n_draws = self._links[0].ghosts, self.blocks, self.turns
-        sample, drawn = first.sample, np.empty((n_draws, len(block), len(rows)))
-        keys = sample.keys_of(rows)
-        for fold, chosen, values in first.by_fold(rows, keys):
-            # All the draws are made side by side, as copies of the rows.
-            values, content_keys = values.tiled(n_draws), np.tile(keys[chosen], n_draws)
-            random_keys = (rows.keys[chosen] + np.arange(n_draws, dtype=np.uint64)[:, None]).ravel()
-            for link in reversed(self._links):
-                for match in link.ghosts.matches(fold, np.arange(len(random_keys)), values):
-                    donors = match.draw_one(sample, content_keys[match.rows], random_keys[match.rows], 0)
-                    match.put(values.x, sample.x, donors)
-                for nesting in link.nestings:
-                    known, levels = nesting.look_up(values.x, self.layout, random_keys)
-                    values.x[nesting.coarser, known] = levels
-                first.predictors.update(values, link.block)
-            drawn[:, :, chosen] = values.x[block].reshape(len(block), n_draws, -1).swapaxes(0, 1)
+        (block,), keys = self.blocks, self._ghosts.sample.keys_of(rows)
+        drawn = np.empty((self.turns, len(block), len(rows)))
+        for fold, chosen, values in self._ghosts.by_fold(rows, keys):
+            x = self._draw_in_fold(fold, values, keys[chosen], rows.keys[chosen])
+            drawn[:, :, chosen] = x[block].reshape(len(block), self.turns, -1).swapaxes(0, 1)
         return drawn
+
+    def _draw_in_fold(
+        self, fold: int, own: PredictorValues, content_keys: np.ndarray, random_keys: np.ndarray
+    ) -> np.ndarray:
+        """Return a copy of the rows for each draw, side by side, with the set's inputs drawn."""
+        n_draws, sample, ridge = self.turns, self._ghosts.sample, self._ridges_outside[1 - fold]
+        x, inside = np.tile(own.x, n_draws), np.tile(own.terms[self._inside], n_draws)
+        bins = BinsOnDemand(x, self._ghosts.predictors.bins)
+        values = PredictorValues(x, inside, bins, own.typos.tiled(n_draws, len(content_keys)))
+        content_keys, positions = np.tile(content_keys, n_draws), np.arange(x.shape[1])
+        random_keys = (random_keys + np.arange(n_draws, dtype=np.uint64)[:, None]).ravel()
+        # What the inputs outside the set add to each link's ridge is the same in every draw.
+        outside, response, known = ridge.coefficients @ own.terms + ridge.intercept[:, None], 0, 0
+        for link in self._links:
+            slopes = link.ghosts.ridges[1 - fold].coefficients[:, self._inside[: known + len(link.terms)]]
+            linear = slopes @ inside[: slopes.shape[1]]
+            linear += np.tile(outside[response : (response := response + len(slopes))], n_draws)
+            for match in link.ghosts.matches(fold, positions, values, linear=rounded_predictions(linear)):
+                keys = content_keys[match.rows], random_keys[match.rows]
+                match.put(x, match.draw_from_cell(sample, *keys, 0))
+            for nesting in link.nestings:
+                is_known, levels = nesting.look_up(x, self.layout, random_keys)
+                x[nesting.coarser, is_known] = levels
+            inside[known : (known := known + len(link.terms))] = link.terms_of(x)
+            for j in link.block.tolist():
+                bins.pop(j, None)
+        return x

@@ -16,7 +16,7 @@ from ghostspark.options import Options
 from ghostspark.replacement.auto.chain import Chain, Link
 from ghostspark.replacement.auto.fitting import Donors
 from ghostspark.replacement.auto.ghosts import DonorGhosts
-from ghostspark.replacement.auto.methods import DonorDraw, DonorMean
+from ghostspark.replacement.auto.methods import DonorDraw, DonorMean, FewDonors
 from ghostspark.replacement.auto.sample import ContentKeys
 from ghostspark.replacement.base import Replacement
 from ghostspark.replacement.fitter import GhostFitter, GhostQuality, Layer, VariableSet
@@ -30,6 +30,11 @@ _TOTAL_DRAWS = 20_000
 _DRAWS_PER_ROW = (4, 12)
 # The noise averages out over the rows, so from this many on, the two that the jackknife needs are enough.
 _MIN_ROWS_FOR_TWO_DRAWS = 50_000
+# A pass makes this many draws for a set over all rows, or two for each row. Their noise is then a few
+# thousandths of its relevance. Where that is not half the cost of one for each stratum, the strata are used.
+_TOTAL_DRAWS_FOR_SETS = 400_000
+# Sets with fewer columns in all are fitted on the driver, in less time than a Spark job takes to start.
+_MIN_COLUMNS_FOR_ENGINE = 100
 
 
 class DonorFitter(GhostFitter):
@@ -51,6 +56,7 @@ class DonorFitter(GhostFitter):
         self._donors = self._draw_donors(with_target=not has_ghosts)
         self._ghosts = self._fit_variables(self._donors, for_test=has_test and not self._test_has_own_donors)
         self._links: dict[VariableSet, Link] = {}
+        self._sets: dict[VariableSet, DonorGhosts] = {}
 
     def quality(self) -> GhostQuality:
         ghosts, count = self._ghosts, len(self.layout.variables)
@@ -69,6 +75,17 @@ class DonorFitter(GhostFitter):
         fitter._ghosts, fitter._links = replace(self._ghosts, spares_typos=False), {}
         fitter.typo_finder = self._ghosts.spared
         return fitter
+
+    def for_whole_table(self, layer: Layer, replacement: Replacement) -> Replacement:
+        """A large table needs fewer draws for each row, since their noise averages out."""
+        n_draws = max(_TOTAL_DRAWS_FOR_SETS // self.table.survey.rows, 2)
+        lookups = self.lookups(self.layout.blocks_of(layer))
+        # A set that is only looked up has no draws to multiply.
+        if 2 * n_draws > replacement.turns or lookups.fully_nested:
+            return replacement
+        blocks = lookups.fitted_blocks
+        few = FewDonors(self.layout, blocks, self._fit_sets(layer, blocks), n_draws)
+        return lookups.wrap(with_token_values(few, self._donors.pools))
 
     def growing_set(self, members: VariableSet, n_rows: int) -> Replacement:
         """Return a replacement that draws the set's members one at a time, by the chain rule.
@@ -94,8 +111,10 @@ class DonorFitter(GhostFitter):
         without = [int(j) for inputs in earlier for j in inputs]
         lookups = self.lookups([block], without)
         if earlier or step[0] in self.exact:
-            return Link(block, self._donors.fit({0: lookups.fitted_blocks[0]}, without), lookups.nestings[0])
-        return Link(block, self._ghosts.only(step[0]), lookups.nestings[0])
+            ghosts = self._donors.fit({0: lookups.fitted_blocks[0]}, without)
+        else:
+            ghosts = self._ghosts.only(step[0])
+        return Link(block, ghosts, lookups.nestings[0], *self._donors.predictors.of_inputs(block))
 
     def _draw_donors(self, with_target: bool) -> Donors:
         keys_of = ContentKeys(self._seed, with_target)
@@ -110,8 +129,17 @@ class DonorFitter(GhostFitter):
         return self._ghost_method(self._lookups.fitted_blocks, self._ghosts)
 
     def _replace_sets(self, layer: Layer, blocks: list[np.ndarray]) -> Replacement:
-        undetermined = (k for k, members in enumerate(layer) if self.exact_members(members) != set(members))
-        return self._ghost_method(blocks, self._donors.fit({k: blocks[k] for k in undetermined}))
+        return self._ghost_method(blocks, self._fit_sets(layer, blocks))
+
+    def _fit_sets(self, layer: Layer, blocks: list[np.ndarray]) -> DonorGhosts:
+        """Return the ghosts of the sets that the other variables do not determine. Each is fitted once."""
+        wanted = {
+            k: members for k, members in enumerate(layer) if self.exact_members(members) != set(members)
+        }
+        if new := {k: blocks[k] for k, members in wanted.items() if members not in self._sets}:
+            fitted = self._donors.fit(new, on_engine=sum(map(len, new.values())) >= _MIN_COLUMNS_FOR_ENGINE)
+            self._sets |= {layer[k]: fitted.only(k) for k in new}
+        return self._ghosts.holding({k: self._sets[members] for k, members in wanted.items()})
 
     def _ghost_method(self, blocks: list[np.ndarray], ghosts: DonorGhosts) -> Replacement:
         """Return the ghost method for these fitted ghosts."""

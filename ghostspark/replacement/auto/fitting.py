@@ -6,27 +6,25 @@ cross-fitting fold. The rest of each variable's fit, in `work.py`, runs in paral
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ghostspark.replacement.auto.ghosts import DonorGhosts, Ridge
-from ghostspark.replacement.auto.predictors import Predictors, PredictorValues
+from ghostspark.replacement.auto.ghosts import DonorGhosts
+from ghostspark.replacement.auto.predictors import N_BINS, Predictors, Typos
 from ghostspark.replacement.auto.responses import outcomes_of, responses_of, responses_of_text
+from ghostspark.replacement.auto.ridges import Ridge, RidgeFitter
 from ghostspark.replacement.auto.sample import ContentKeys, DonorSample, draw_donors
 from ghostspark.replacement.auto.work import FitProblem, VariableFitter
+from ghostspark.replacement.binning import BinnedSample
 from ghostspark.replacement.design import Design
+from ghostspark.replacement.ordering import Distinct
 from ghostspark.replacement.pools import Pools, collect_pools, text_scores
-from ghostspark.stats.moments import Moments
-from ghostspark.stats.regression import Regressions
+from ghostspark.stats.merging import T
 from ghostspark.system import threads
 from ghostspark.table.rows import Rows
 from ghostspark.table.surveyed import SurveyedTable
-
-# Cross-validation cannot choose a ridge's strength on fewer rows. The prediction is then the mean.
-_MIN_RIDGE_ROWS = 4
 
 
 @dataclass(frozen=True)
@@ -36,8 +34,14 @@ class Donors:
     table: SurveyedTable
     sample: DonorSample
     predictors: Predictors
-    values: PredictorValues
-    """The sample, preprocessed by `predictors`."""
+    terms: np.ndarray
+    binned: BinnedSample
+    typos: Typos
+    """These three are the sample, preprocessed by `predictors`."""
+    distinct: dict[int, Distinct]
+    """The values of each input that is not a category."""
+    ridge_fitters: list[RidgeFitter]
+    """One for each fold."""
     is_outlier: np.ndarray
     """Whether each sampled row is left out of the fits."""
     pools: Pools
@@ -58,10 +62,33 @@ class Donors:
     ) -> Donors:
         """Sample and preprocess the donors. `predict` calls the model, and `size` is as in `draw_donors`."""
         sample = draw_donors(table, design.n_linear + 2 * len(table.layout.columns), keys_of, size)
-        predictors, is_outlier = Predictors.fit(design, table.layout, sample.x, sample.weight.sum(axis=0))
+        numbers = [j for j, column in enumerate(table.layout.columns) if column.levels is None]
+        distinct = dict(zip(numbers, list(threads.ordered_map(Distinct.of, (sample.x[j] for j in numbers)))))
+        predictors, is_outlier = Predictors.fit(
+            design, table.layout, sample.x, distinct, sample.weight.sum(axis=0)
+        )
         pools = collect_pools(table, sample.x)
         of_texts = text_scores(table, pools, sample.x, predict)
-        return cls(table, sample, predictors, predictors.read(sample.x), is_outlier, pools, of_texts)
+        values, bins = predictors.read(sample.x), np.zeros(sample.x.shape, np.uint8)
+        for j in predictors.bins:
+            bins[j] = values.bins[j]
+        binned = BinnedSample(bins, np.array([c.levels is not None for c in table.layout.columns]), N_BINS)
+        ridges = [
+            RidgeFitter(values.terms, in_fold * ~is_outlier, sample.copies) for in_fold in sample.weight
+        ]
+        return cls(
+            table,
+            sample,
+            predictors,
+            values.terms,
+            binned,
+            values.typos,
+            distinct,
+            ridges,
+            is_outlier,
+            pools,
+            of_texts,
+        )
 
     def fit(
         self,
@@ -76,26 +103,14 @@ class Donors:
         `on_engine` runs the fits as tasks of the table's engine, rather than in the driver's threads.
         """
         sample, layout, design = self.sample, self.table.layout, self.predictors.design
-        terms, without = self.values.terms, list(without)
-        weight = sample.weight.sum(axis=0) * ~self.is_outlier
-        outcomes = outcomes_of(sample.y, layout.roles.target_is_label) if for_test else sample.y[:0]
-        problems, first = [], 0
-        for v, block in blocks.items():
-            if not layout.roles.unread.issuperset(layout.names[block]):
-                is_excluded = np.isin(design.input_of_term, [*block, *without])
-                if len(block) == 1 and (scores := self.text_scores.get(block[0])) is not None:
-                    responses = responses_of_text(scores, sample.x[block[0]])
-                else:
-                    positive = weight + 1e-9 * weight.max()
-                    responses = responses_of(block, layout, sample.x, terms, ~is_excluded, positive)
-                problems.append(
-                    FitProblem.of(v, block, responses, outcomes, np.flatnonzero(is_excluded), first, weight)
-                )
-                first = problems[-1].span.stop
-        ridges = [
-            _fit_ridge(terms, problems, in_fold * ~self.is_outlier, sample.copies)
-            for in_fold in sample.weight
-        ]
+        problems = self._problems(blocks, without := list(without), for_test)
+        responses = [values for problem in problems for values in (*problem.scaled, *problem.outcomes)]
+        excluded = [p.excluded for p in problems for _ in range(p.span.start, p.span.stop)]
+
+        def fit_ridge(fitter: RidgeFitter) -> tuple[Ridge, np.ndarray]:
+            return (ridge := fitter.fit(responses, excluded)), ridge(self.terms)
+
+        ridges, linear = map(list, zip(*threads.ordered_map(fit_ridge, self.ridge_fitters)))
         pooled = {
             f.columns[0]: len(f.bucket) + 1
             for f in design.factors
@@ -104,51 +119,49 @@ class Donors:
         work = VariableFitter(
             sample,
             problems,
-            linear=np.array([ridge(terms) for ridge in ridges], np.float32),
-            bins=self.values.bins,
-            is_category=np.array([column.levels is not None for column in layout.columns]),
+            linear=linear,
+            binned=self.binned,
+            distinct_values={j: self.distinct[j].values for p in problems for j in p.responses.numbers},
             inputs=np.array([j for j in layout.predictors if j not in without], int),
             pooled=pooled,
             is_outlier=self.is_outlier,
             for_test=for_test,
-            typos=self.values.typos,
+            typos=self.typos,
             in_threads=not on_engine and len(problems) == 1,
         )
-        if on_engine and problems:
-            parts = self.table.source.each("Fitting the ghosts", work, work.n_tasks)
-        else:
-            parts = list(threads.ordered_map(work, range(work.n_tasks)))
-        variables = sorted(
-            (variable for part in parts for variable in part), key=lambda variable: variable.number
-        )
+        if count := work.n_tasks_for_wide_sets:
+            means = self._each(work.fit_wide_sets, count, on_engine)
+            work = replace(work, fitted_means={key: mean for part in means for key, mean in part.items()})
+        # What is left for a few wide sets is not worth shipping the sample again.
+        parts = self._each(work, work.n_tasks, on_engine and len(problems) > count)
+        variables = sorted((fit for part in parts for fit in part), key=lambda fit: fit.number)
         return DonorGhosts(sample, self.predictors, ridges, list(pooled), variables, self.spares_typos)
 
+    def _problems(
+        self, blocks: dict[int, np.ndarray], without: list[int], for_test: bool
+    ) -> list[FitProblem]:
+        """Encode each variable that the model reads as the responses that are to be predicted."""
+        sample, layout, design = self.sample, self.table.layout, self.predictors.design
+        weight = sample.weight.sum(axis=0) * ~self.is_outlier
+        outcomes = outcomes_of(sample.y, layout.roles.target_is_label) if for_test else sample.y[:0]
 
-def _fit_ridge(
-    terms: np.ndarray, problems: list[FitProblem], weight: np.ndarray, copies: np.ndarray
-) -> Ridge:
-    """Fit the ridge regression of every response, on the rows with positive `weight`.
+        def problem_of(v: int) -> FitProblem:
+            block = blocks[v]
+            is_excluded = np.isin(design.input_of_term, [*block, *without])
+            if len(block) == 1 and (scores := self.text_scores.get(block[0])) is not None:
+                responses = responses_of_text(scores, sample.x[block[0]])
+            else:
+                positive = weight + 1e-9 * weight.max()
+                responses = responses_of(block, sample.x, self.distinct, self.terms, ~is_excluded, positive)
+            return FitProblem.of(v, block, responses, outcomes, np.flatnonzero(is_excluded), weight)
 
-    Responses that are present in the same rows share one factorisation.
-    """
-    count, n_terms = problems[-1].span.stop if problems else 0, len(terms)
-    ridge, by_rows = Ridge(np.zeros((count, n_terms)), np.zeros(count)), defaultdict(list)
-    for problem in problems:
-        for position, values in enumerate([*problem.scaled, *problem.outcomes], problem.span.start):
-            by_rows[np.isnan(values).tobytes()].append((position, values, problem.excluded))
-    for members in by_rows.values():
-        positions, values, excluded = zip(*members)
-        rows = np.flatnonzero((weight > 0) & ~np.isnan(values[0]))
-        if len(rows) < _MIN_RIDGE_ROWS or not n_terms:
-            continue
-        moments = Moments.of(
-            np.vstack([terms[:, rows], *(response[rows] for response in values)]), weight[rows]
-        )
-        assert moments is not None
-        effective_size = weight[rows].sum() ** 2 / (weight[rows] ** 2 / copies[rows]).sum()
-        regressions = Regressions(moments, n_terms, np.ones(n_terms), effective_size)
-        fits = regressions.fit([(np.array([n_terms + k]), left_out) for k, left_out in enumerate(excluded)])
-        slopes = np.vstack([fit.coefficients for fit in fits])
-        ridge.coefficients[list(positions)] = slopes
-        ridge.intercept[list(positions)] = moments.mean[n_terms:] - slopes @ moments.mean[:n_terms]
-    return ridge
+        read = (v for v, block in blocks.items() if not layout.roles.unread.issuperset(layout.names[block]))
+        problems, start = [], 0
+        for problem in threads.ordered_map(problem_of, read):
+            problems.append(replace(problem, span=slice(start, start := start + problem.span.stop)))
+        return problems
+
+    def _each(self, function: Callable[[int], T], count: int, on_engine: bool) -> list[T]:
+        if on_engine:
+            return self.table.source.each("Fitting the ghosts", function, count)
+        return list(threads.ordered_map(function, range(count)))

@@ -10,16 +10,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ghostspark.replacement.auto.cells import MAX_STRATA
+from ghostspark.replacement.auto.drawing import Match
 from ghostspark.replacement.auto.ghosts import DonorGhosts
 from ghostspark.replacement.base import Perturbation, Replacement
-from ghostspark.stats.hashing import uniform
 from ghostspark.table.layout import Layout
 from ghostspark.table.rows import Rows
+
+MIN_BATCH_ROWS = 25_000
+"""Every variable and stratum takes its own calls of the kernels, which need many rows to be worth it."""
 
 
 class DonorMean(Replacement):
     """The ghost method: averages the effect over one donor from each stratum of the row's cell."""
+
+    min_batch_rows = MIN_BATCH_ROWS
 
     def __init__(self, layout: Layout, blocks: list[np.ndarray], ghosts: DonorGhosts) -> None:
         super().__init__(layout, blocks)
@@ -30,30 +34,66 @@ class DonorMean(Replacement):
         self.bias = ghosts.bias(len(blocks))
 
     def perturbations(self, rows: Rows, repeat: int) -> Iterator[Perturbation]:
-        sample = self.ghosts.sample
+        sample, z = self.ghosts.sample, rows.x.copy()
         keys = sample.keys_of(rows)
         matches = [match for fold in self.ghosts.by_fold(rows, keys) for match in self.ghosts.matches(*fold)]
-        is_donor, scales = sample.holds(keys), []
-        for match in matches:
-            # A mean of donors has noise of its own, and a row that is among them pulls it its own way.
-            # Both change the mean squared effect by a known factor, which is taken out here.
-            cell_noise = match.cells.cell_mean_noise[match.cell]
-            draw_noise = match.cells.draw_noise[match.cell]
-            inflation = (
-                1 + np.where(is_donor[match.rows], -cell_noise, cell_noise) + (1 - cell_noise) * draw_noise
-            )
-            scales.append(1 / np.sqrt(inflation) / match.cells.weight_of(match.cell * MAX_STRATA, MAX_STRATA))
-        z = rows.x.copy()
+        is_donor = sample.holds(keys).astype(np.intp)
+        keyed = [(match, keys.take(match.rows), _scales(match, is_donor)) for match in matches]
+        shares = {v: np.zeros(len(rows)) for v in self._turns}
         for turn in range(self.turns):
-            shares = {v: np.zeros(len(rows)) for v, turns in self._turns.items() if turn < turns}
-            for match, scale in zip(matches, scales):
-                if (v := match.variable.number) in shares:
-                    stratum = match.cell * MAX_STRATA + turn
-                    draws = uniform(keys[match.rows], "donor", int(match.variable.block[0]), turn)
-                    match.put(z, sample.x, match.cells.draw(stratum, 1, draws))
-                    shares[v][match.rows] = scale * match.cells.weight_of(stratum, 1)
+            shares = {v: share for v, share in shares.items() if turn < self._turns[v]}
+            for match, own_keys, scale in keyed:
+                if match.variable in shares:
+                    drawn, weight = match.draw_from_stratum(turn, own_keys)
+                    match.put(z, drawn)
+                    shares[match.variable][match.rows] = scale * weight
             blocks = {v: self.blocks[v] for v in (shares if turn else range(self.n_variables))}
             yield Perturbation(self.layout.conform_replacements(z, rows.x), blocks, shares)
+
+
+def _scales(match: Match, is_donor: np.ndarray) -> np.ndarray:
+    """Return what turns the weight of a stratum of each row's cell into its share of the row's effect.
+
+    A mean of donors has noise of its own, and a row that is among them pulls it its own way. Both change the
+    mean squared effect by a known factor, which is taken out here. `is_donor` is 0 or 1 for the batch's rows.
+    """
+    cells, noise = match.cells, match.cells.cell_mean_noise
+    inflation = 1 + np.array([noise, -noise]) + (1 - noise) * cells.draw_noise
+    return (1 / np.sqrt(inflation) / cells.weight)[is_donor.take(match.rows), match.cell]
+
+
+class FewDonors(Replacement):
+    """The ghost method for sets on a large table: averages the effect over a few independent donors.
+
+    One row's effect is then noisy. The product of two draws' effects is not biased by that noise, and it
+    averages out over the rows.
+    """
+
+    turns_are_draws = True
+
+    def __init__(self, layout: Layout, blocks: list[np.ndarray], ghosts: DonorGhosts, n_draws: int) -> None:
+        super().__init__(layout, blocks)
+        self.ghosts, self.width, self.bias = ghosts, ghosts.width, ghosts.bias(len(blocks))
+        self.turns, self.copies = n_draws, (n_draws - 1) * len(blocks)
+        self.needs_keys = ghosts.sample.has_many_repeats
+
+    def perturbations(self, rows: Rows, repeat: int) -> Iterator[Perturbation]:
+        sample, z = self.ghosts.sample, rows.x.copy()
+        keys = sample.keys_of(rows)
+        random_keys = rows.keys if self.needs_keys else keys
+        matches = [match for fold in self.ghosts.by_fold(rows, keys) for match in self.ghosts.matches(*fold)]
+        shares = {v: np.zeros(len(rows)) for v in range(self.n_variables)}
+        for match in matches:
+            # The mean of a cell's donors has noise of its own, which both draws share.
+            scale = 1 / np.sqrt(1 + match.cells.cell_mean_noise) / self.turns
+            shares[match.variable][match.rows] = scale[match.cell]
+        for turn in range(self.turns):
+            for match in matches:
+                drawn = match.draw_from_cell(sample, keys[match.rows], random_keys[match.rows], turn)
+                match.put(z, drawn)
+            yield Perturbation(
+                self.layout.conform_replacements(z, rows.x), dict(enumerate(self.blocks)), shares
+            )
 
 
 class DonorDraw(Replacement):
@@ -70,7 +110,5 @@ class DonorDraw(Replacement):
         random_keys = rows.keys if self.needs_keys else keys
         for fold in self.ghosts.by_fold(rows, keys):
             for match in self.ghosts.matches(*fold, for_test=True):
-                match.put(
-                    z, sample.x, match.draw_one(sample, keys[match.rows], random_keys[match.rows], repeat)
-                )
+                match.put(z, match.draw_from_cell(sample, keys[match.rows], random_keys[match.rows], repeat))
         yield Perturbation(self.layout.conform_replacements(z, rows.x), dict(enumerate(self.blocks)))

@@ -6,12 +6,14 @@ fitted on the driver, on the sample of donors, and tasks apply it to each batch.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ghostspark.replacement.boosting import Bins
+from ghostspark.replacement.binning import Bins
 from ghostspark.replacement.design import Design
+from ghostspark.replacement.ordering import Distinct
 from ghostspark.replacement.outliers import RareLevels, Residuals
 from ghostspark.stats.moments import Moments
 from ghostspark.table.layout import Layout
@@ -30,6 +32,37 @@ _MIN_TYPO_SCORE = 15.0
 _MAX_TYPO_SHARE = 0.002
 
 
+class BinsOnDemand(dict[int, np.ndarray]):
+    """Some rows' bins by input. An input is binned when a tree first reads it, and many never are."""
+
+    def __init__(self, x: np.ndarray, binnings: dict[int, Bins]) -> None:
+        self._x, self._binnings = x, binnings
+
+    def __missing__(self, j: int) -> np.ndarray:
+        return self.setdefault(j, self._binnings[j](self._x[j]))
+
+
+@dataclass(frozen=True)
+class Typos:
+    """The few rows that seem to hold a typo."""
+
+    rows: np.ndarray
+    """Their positions."""
+    x: np.ndarray
+    is_typo: np.ndarray
+    """Shaped like `x`, which is (input, row): whether a value looks like a typo."""
+
+    @classmethod
+    def among(cls, x: np.ndarray, is_typo: np.ndarray) -> Typos:
+        rows = np.flatnonzero(is_typo.any(axis=0))
+        return cls(rows, x[:, rows], is_typo[:, rows])
+
+    def tiled(self, times: int, n_rows: int) -> Typos:
+        """Return the typos of `n_rows` rows that are repeated `times` times over."""
+        rows = (self.rows + n_rows * np.arange(times)[:, None]).ravel()
+        return Typos(rows, np.tile(self.x, times), np.tile(self.is_typo, times))
+
+
 @dataclass(frozen=True)
 class PredictorValues:
     """Some rows, in the forms that the ridge and the trees read."""
@@ -37,14 +70,8 @@ class PredictorValues:
     x: np.ndarray
     terms: np.ndarray
     """(term, row), centred, with each number clipped to its usual range."""
-    bins: np.ndarray
-    """Shaped like `x`: the bin of each value."""
-    typos: np.ndarray
-    """Shaped like `x`: whether a value looks like a typo."""
-
-    def tiled(self, times: int) -> PredictorValues:
-        """Return all the rows, repeated `times` times over."""
-        return PredictorValues(*(np.tile(a, times) for a in (self.x, self.terms, self.bins, self.typos)))
+    bins: BinsOnDemand
+    typos: Typos
 
 
 @dataclass(frozen=True)
@@ -68,11 +95,14 @@ class Predictors:
 
     @classmethod
     def fit(
-        cls, design: Design, layout: Layout, x: np.ndarray, weight: np.ndarray
+        cls, design: Design, layout: Layout, x: np.ndarray, distinct: dict[int, Distinct], weight: np.ndarray
     ) -> tuple[Predictors, np.ndarray]:
-        """Returns the predictors for the sample `x`, and whether each of its rows is an outlier."""
-        present = [values[~np.isnan(values)] for values in x[design.numbers]]
-        fill = np.array([np.median(values) if len(values) else 0.0 for values in present])
+        """Returns the predictors for the sample `x`, and whether each of its rows is an outlier.
+
+        `distinct` has the values of each input that is not a category.
+        """
+        ascending = {j: of_input.ascending for j, of_input in distinct.items()}
+        fill = np.array([_median(ascending[j]) for j in design.numbers])
         design = replace(design, fill=fill, joint=[], slots={})
         terms = np.array(design.matrix(x), float)
         is_outlier, residuals = _find_outliers(terms, design, weight)
@@ -85,37 +115,52 @@ class Predictors:
         scores = residuals.scores(terms).max(axis=0) if residuals else np.zeros(1)
         typo_score = max(_MIN_TYPO_SCORE, 1.001 * float(np.quantile(scores, 1 - _MAX_TYPO_SHARE)))
         numbers = terms[: len(design.numbers)]
-        low, high = numbers[:, ~is_outlier].min(axis=1), numbers[:, ~is_outlier].max(axis=1)
+        ordinary = numbers.compress(~is_outlier, axis=1)
+        low, high = ordinary.min(axis=1), ordinary.max(axis=1)
         np.clip(numbers, low[:, None], high[:, None], out=numbers)
-        bins = {j: Bins.of_column(x[j], layout.columns[j].levels, N_BINS) for j in layout.predictors}
+        bins = {
+            j: Bins.of_ascending(ascending[j], N_BINS)
+            if j in ascending
+            else Bins.of_column(x[j], layout.columns[j].levels, N_BINS)
+            for j in layout.predictors
+        }
         predictors = cls(
             design, low, high, terms.mean(axis=1), bins, residuals, typo_score, frozenset(explaining)
         )
         return predictors, is_outlier
 
-    def read(self, x: np.ndarray) -> PredictorValues:
-        """Preprocess the rows `x`, which is (input, row)."""
-        terms, count = np.array(self.design.matrix(x), float), len(self.low)
-        typos, bins = self._typos(x, terms), np.zeros(x.shape, np.uint8)
-        np.clip(terms[:count], self.low[:, None], self.high[:, None], out=terms[:count])
-        terms -= self.centre[:, None]
-        for j, binning in self.bins.items():
-            bins[j] = binning(x[j])
-        return PredictorValues(x, terms, bins, typos)
+    def read(self, x: np.ndarray, with_typos: bool = True) -> PredictorValues:
+        """Preprocess the rows `x`, which is (input, row). Without `with_typos`, none is looked for."""
+        terms = np.array(self.design.matrix(x), float)
+        typos = Typos.among(x, self._typos(x, terms) if with_typos else np.zeros((len(x), 0), bool))
+        return PredictorValues(x, self._standardised(terms), BinsOnDemand(x, self.bins), typos)
 
-    def update(self, values: PredictorValues, inputs: np.ndarray) -> None:
-        """Bring `values` up to date after these inputs of its `x` have been replaced."""
-        design, is_replaced, x = self.design, np.isin(self.design.numbers, inputs), values.x
+    def of_inputs(self, inputs: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """Return the positions of these inputs' terms, and a function from rows to just those terms."""
+        design, is_chosen = self.design, np.isin(self.design.numbers, inputs)
         factors = [factor for factor in design.factors if factor.columns[0] in inputs]
         flagged = [j for j in design.flagged if j in inputs]
-        terms = np.array(
-            Design(design.numbers[is_replaced], design.fill[is_replaced], factors, flagged).matrix(x), float
+        positions = np.flatnonzero(np.isin(design.input_of_term, inputs))
+        part = replace(
+            self,
+            design=Design(design.numbers[is_chosen], design.fill[is_chosen], factors, flagged),
+            low=self.low[is_chosen],
+            high=self.high[is_chosen],
+            centre=self.centre[positions],
+            bins={},
+            residuals=None,
         )
-        count, changed = is_replaced.sum(), np.isin(design.input_of_term, inputs)
-        np.clip(terms[:count], self.low[is_replaced, None], self.high[is_replaced, None], out=terms[:count])
-        values.terms[changed] = terms - self.centre[changed, None]
-        for j in self.bins.keys() & set(inputs.tolist()):
-            values.bins[j] = self.bins[j](x[j])
+        return positions, part.terms
+
+    def terms(self, x: np.ndarray) -> np.ndarray:
+        """Return what `read` gives as the terms."""
+        return self._standardised(np.array(self.design.matrix(x), float))
+
+    def _standardised(self, terms: np.ndarray) -> np.ndarray:
+        """Clip and centre a design matrix, in place."""
+        numbers = terms[: len(self.low)]
+        np.clip(numbers, self.low[:, None], self.high[:, None], out=numbers)
+        return np.subtract(terms, self.centre[:, None], out=terms)
 
     def _typos(self, x: np.ndarray, terms: np.ndarray) -> np.ndarray:
         """Mark the numbers that are outside their usual range, or far from their prediction."""
@@ -132,21 +177,28 @@ class Predictors:
         return is_typo
 
 
+def _median(ascending: np.ndarray) -> float:
+    middle = (len(ascending) - 1) // 2
+    return (ascending[middle] + ascending[-1 - middle]) / 2 if len(ascending) else 0.0
+
+
 def _find_outliers(
     terms: np.ndarray, design: Design, weight: np.ndarray
 ) -> tuple[np.ndarray, Residuals | None]:
     """Returns whether each row is an outlier, and the regressions on the other rows."""
     is_outlier, residuals = np.zeros(terms.shape[1], bool), None
     # In a column that is mostly one value, the other values are its signal and not its outliers.
-    varies = [np.ptp(np.percentile(values, [25, 75])) > 0 for values in terms[: len(design.numbers)]]
+    numbers, median = terms[: len(design.numbers)], design.fill[:, None]
+    on_one_side = np.maximum((numbers < median).sum(axis=1), (numbers > median).sum(axis=1))
+    varies = on_one_side > (terms.shape[1] - 1) // 4  # The quartiles differ.
     limit = max(int(_MAX_OUTLIER_SHARE * len(is_outlier)), 2)
     for _ in range(_OUTLIER_ROUNDS if any(varies) and len(is_outlier) > 2 * len(terms) else 0):
-        moments = Moments.of(terms[:, ~is_outlier], weight[~is_outlier])
+        moments = Moments.of(terms.compress(~is_outlier, axis=1), weight[~is_outlier])
         assert moments is not None
         residuals = Residuals.fit(moments, design, design.numbers[varies])
         scores = np.where(is_outlier, 0, residuals.scores(terms).max(axis=0))
-        worst = np.argsort(-scores, kind="stable")[: limit - is_outlier.sum()]
-        if not len(worst := worst[scores[worst] > _MIN_OUTLIER_SCORE]):
+        far = np.flatnonzero(scores > _MIN_OUTLIER_SCORE)
+        if not len(worst := far[np.argsort(-scores[far], kind="stable")[: limit - is_outlier.sum()]]):
             break
         is_outlier[worst] = True
     return is_outlier, residuals

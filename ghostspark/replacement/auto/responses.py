@@ -10,11 +10,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
 
-from ghostspark.stats.hashing import canonical, hash_rows
+from ghostspark.replacement.ordering import Distinct, centred_ranks
+from ghostspark.stats.hashing import canonical
 from ghostspark.stats.levels import LevelSums
-from ghostspark.table.layout import Layout
+from ghostspark.table.reading import hash_batch
 
 # The most responses for a variable's levels, or for the target. Each costs a boosted fit in each fold.
 _MAX_CODINGS = 3
@@ -40,25 +40,30 @@ class Responses:
 
 def responses_of(
     block: np.ndarray,
-    layout: Layout,
     x: np.ndarray,
+    distinct: dict[int, Distinct],
     terms: np.ndarray,
     others: np.ndarray,
     weight: np.ndarray,
 ) -> Responses:
     """Encode the variable whose inputs are `block`, in the rows `x`.
 
-    `terms` is their design matrix, (term, row), and `others` marks the terms of the other variables.
+    `distinct` has the values of each input that is not a category. `terms` is the design matrix of the rows,
+    (term, row), and `others` marks the terms of the other variables.
     """
-    numbers = [j for j in block.tolist() if layout.columns[j].levels is None and _has_over_two_values(x[j])]
+    numbers = [j for j in block.tolist() if j in distinct and len(distinct[j].values) > 2]
     values = [x[j] for j in numbers]
     if is_ordered := len(numbers) == len(block) == 1:
         present = ~np.isnan(values[0])
+        value_id = distinct[numbers[0]].of_row
         rank = np.full(len(present), np.nan)
-        rank[present] = stats.rankdata(values[0][present]) / present.sum()
+        rank[present] = centred_ranks(value_id[present])
         if np.corrcoef(values[0][present], rank[present])[0, 1] < _MIN_RANK_CORRELATION:
             values.append(rank)
-    state = _combination_ids([np.isnan(x[j]) * 1.0 if j in numbers else x[j] for j in block])
+    discrete = [np.isnan(x[j]) * 1.0 if j in numbers else x[j] for j in block]
+    state = np.zeros(x.shape[1], np.intp)
+    if any(column.any() for column in discrete):
+        state = _combination_ids(discrete)
     # A state is a combination of levels and missing flags. If there are few, each but one gets an indicator.
     count = state.max() + 1
     codings = (
@@ -67,11 +72,9 @@ def responses_of(
         else _discriminant_codings(state, terms[others], weight)
     )
     values += list(codings[:, state])
-    if is_ordered:
-        value_id = np.unique(np.where(np.isnan(values[0]), np.inf, values[0]), return_inverse=True)[1]
-    else:
+    if not is_ordered:
         # These stay in the order of their hashes, so that the strata are random ones.
-        value_id = _combination_ids([x[j] for j in block])
+        value_id = _combination_ids([x[block]])
     return Responses(np.array(values).reshape(-1, x.shape[1]), numbers, is_ordered, value_id)
 
 
@@ -93,13 +96,9 @@ def outcomes_of(y: np.ndarray, is_label: bool) -> np.ndarray:
     )
 
 
-def _has_over_two_values(values: np.ndarray) -> bool:
-    return len(np.unique(values[~np.isnan(values)])) > 2
-
-
 def _combination_ids(columns: list[np.ndarray]) -> np.ndarray:
     """Number the distinct combinations of these columns' values, and return each row's number."""
-    return np.unique(hash_rows(map(canonical, columns), len(columns[0])), return_inverse=True)[1]
+    return Distinct.of(hash_batch(list(map(canonical, columns)), columns[0].shape[-1])).of_row
 
 
 def _discriminant_codings(state: np.ndarray, others: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -17,11 +17,12 @@ import numpy as np
 
 from ghostspark import limits
 from ghostspark.stats.folds import Folds
-from ghostspark.stats.hashing import canonical, hash_rows, scramble, stream
+from ghostspark.stats.hashing import canonical, scramble, stream
 from ghostspark.stats.leverage import doublings
 from ghostspark.stats.merging import merge_fields
 from ghostspark.stats.sketches import DistinctSketch
 from ghostspark.table.rarity import Oversampling, rows_per_value
+from ghostspark.table.reading import hash_batch
 from ghostspark.table.rows import Rows
 from ghostspark.table.surveyed import SurveyedTable
 
@@ -48,12 +49,12 @@ class ContentKeys:
     with_target: bool
 
     def values(self, rows: Rows) -> list[np.ndarray]:
-        """Return the columns that are hashed: the inputs, and the targets if `with_target`."""
-        return [*rows.x, *(rows.y if self.with_target and rows.y is not None else ())]
+        """Return what is hashed, as (column, row): the inputs, and the targets if `with_target`."""
+        return [rows.x, rows.y] if self.with_target and rows.y is not None else [rows.x]
 
     def __call__(self, rows: Rows) -> np.ndarray:
         content = [*map(canonical, self.values(rows)), *(() if rows.cluster is None else [rows.cluster])]
-        return scramble(hash_rows(content, len(rows)) ^ stream("donors", self.seed))
+        return scramble(hash_batch(content, len(rows)) ^ stream("donors", self.seed))
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ class DonorSample:
     """Whether so many of the table's rows are equal that they must not share a random draw."""
 
     def rows_in(self, fold: int) -> np.ndarray:
-        return np.flatnonzero(self.weight[fold])
+        return np.flatnonzero(self.weight[fold] > 0)
 
     def holds(self, keys: np.ndarray) -> np.ndarray:
         """Return whether each of these content keys is a donor's."""
@@ -190,7 +191,7 @@ def _gather(
     keys, weight = keys_of(rows), np.ones(len(rows)) if rows.weight is None else rows.weight
     cluster = np.zeros(len(rows)) if rows.cluster is None else rows.cluster.view(float)
     # Adding 0.0 turns -0.0 into 0.0, so that it does not matter which of two equal rows is kept.
-    values = np.vstack([*(column + 0.0 for column in keys_of.values(rows)), keys.view(float), cluster])
+    values = np.vstack([*(columns + 0.0 for columns in keys_of.values(rows)), keys.view(float), cluster])
     # A priority is the content key, lowest first. Halving it doubles a rare row's probability of being taken.
     priority = keys >> _doublings(oversampling, rows.x).astype(np.uint64)
     common = np.isin(keys, candidates)

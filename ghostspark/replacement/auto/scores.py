@@ -1,27 +1,30 @@
 """Fits the prediction of one numeric response from the other variables, for donor ghosts.
 
 The prediction, called a score, starts from a ridge regression. Intercepts for the levels of large categories
-are added, and then boosted trees, each only if it lowers the error on the other cross-fitting fold. `work.py`
-calls this for each variable.
+are added, and then boosted trees, each only if it lowers the error on the other cross-fitting fold. No tree
+is tried where screening finds the residual to be noise. `work.py` calls this for each variable.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
 
 import numpy as np
 
 from ghostspark.replacement.auto.predictors import N_BINS
-from ghostspark.replacement.boosting import BinnedRows, Bins, BoostedTrees, BoostingSettings, screen_features
+from ghostspark.replacement.binning import BinnedRows, Bins, BinsByFeature
+from ghostspark.replacement.boosting import BoostedTrees, BoostingSettings
+from ghostspark.replacement.screening import screen_features
 from ghostspark.stats.codes import one_based_codes
 
 # The trees for a response's mean are the largest, since donors are matched mainly on it.
-MEAN_TREES = BoostingSettings(N_BINS, max_features=16, depth=4, max_trees=150, rate=0.2, patience=6)
+MEAN_TREES = BoostingSettings(max_features=16, depth=4, max_trees=150, rate=0.2, patience=6)
 # Those for the size of its residual, and for the target, only refine the match, so they trade fit for time.
 SPREAD_TREES = BoostingSettings(
-    N_BINS, max_features=8, depth=3, max_trees=40, rate=0.25, patience=3, min_leaf_weight=30.0
+    max_features=8, depth=3, max_trees=40, rate=0.25, patience=3, min_leaf_weight=30.0
 )
-OUTCOME_TREES = BoostingSettings(N_BINS, max_features=12, depth=3, max_trees=60, rate=0.25, patience=3)
+OUTCOME_TREES = BoostingSettings(max_features=12, depth=3, max_trees=60, rate=0.25, patience=3)
 # Trees must take this share off the held-out error to be worth their time.
 _MIN_TREE_GAIN = 0.005
 # If trees cut the error to below this share, the linear fit is poor enough to try a second fit without it.
@@ -42,13 +45,8 @@ class TrainValidationRows:
 
     def take(self, kept: np.ndarray) -> TrainValidationRows:
         """Return the rows that the boolean mask `kept` marks."""
-        rows = self.rows
-        binned = replace(
-            rows, bins=rows.bins[:, kept], weight=rows.weight[kept], n_train=int(kept[: rows.n_train].sum())
-        )
-        return TrainValidationRows(
-            binned, self.inputs, {j: (codes[kept], count) for j, (codes, count) in self.codes.items()}
-        )
+        codes = {j: (levels[kept], count) for j, (levels, count) in self.codes.items()}
+        return TrainValidationRows(self.rows.take(kept), self.inputs, codes)
 
 
 @dataclass(frozen=True)
@@ -67,17 +65,18 @@ class ScoreModel:
     trees: BoostedTrees | None = None
     adds_to_base: bool = True
     """Whether the trees' output is added to the prediction before them, rather than replacing it."""
+    leaves_only_noise: bool = False
+    """Whether screening found that no input predicts the residual, nor its size."""
 
-    def __call__(self, linear: np.ndarray, codes: dict[int, np.ndarray], bins: np.ndarray) -> np.ndarray:
-        """Predict from the rows' linear prediction, their level codes, and their bins, (input, row)."""
+    def __call__(self, linear: np.ndarray, codes: dict[int, np.ndarray], bins: BinsByFeature) -> np.ndarray:
+        """Predict from the rows' linear prediction, their level codes, and their inputs' bins."""
         score = self.intercept + self.slope * linear
         for j, offsets in self.offsets.items():
             score += offsets[codes[j]]
         score = np.clip(score, self.low, self.high)
         if self.trees and self.base_bins:
-            score = score * self.adds_to_base + self.trees(
-                [*bins, self.base_bins(score if self.slope else linear)]
-            )
+            further = self.base_bins(score if self.slope else linear)[None]
+            score = score * self.adds_to_base + self.trees(bins, further)
         return score
 
 
@@ -97,8 +96,8 @@ def fit_score(
 
     `response` has a spread of about 1, and is NaN in the rows to leave out.
     """
-    known = ~np.isnan(response)
-    split, response, linear = split.take(known), response[known], linear[known]
+    if not (known := ~np.isnan(response)).all():
+        split, response, linear = split.take(known), response[known], linear[known]
     rows, n = split.rows, split.rows.n_train
     if min(rows.weight[:n].sum(), rows.weight[n:].sum()) < 2 * growth.min_leaf_weight or not len(
         split.inputs
@@ -106,29 +105,32 @@ def fit_score(
         return ScoreModel(-np.inf, np.inf, slope)
     codes = {j: levels for j, (levels, _) in split.codes.items()}
     score = ScoreModel(response.min(), response.max(), slope)
-    clip = _huber_threshold(response - score(linear, codes, rows.bins))
+    before_trees = score(linear, codes, rows)
+    clip = cache(partial(_huber_threshold, left := response - before_trees))
 
     def validation_loss(candidate: ScoreModel) -> float:
         """Return Huber's loss on the validation rows."""
         size = np.abs(
-            response[n:] - candidate(linear[n:], {j: c[n:] for j, c in codes.items()}, rows.bins[:, n:])
+            response[n:] - candidate(linear[n:], {j: c[n:] for j, c in codes.items()}, rows.validation)
         )
-        clipped = np.minimum(size, clip)
+        clipped = np.minimum(size, clip())
         return float((rows.weight[n:] * clipped * (2 * size - clipped)).sum())
 
     for j in split.codes:
         score = min(score, *_with_level_intercepts(score, j, split, response, linear), key=validation_loss)
-    before_trees = score(linear, codes, rows.bins)
+        before_trees = score(linear, codes, rows)
+        left = response - before_trees
     tree_input = before_trees if score.slope else linear
+    screening = screen_features(rows, split.inputs, left, growth.max_features, [tree_input])
+    if not screening.has_signal:
+        return replace(score, leaves_only_noise=not split.codes)
     bins = Bins.of_number(tree_input[:n], N_BINS)
-    extended = BinnedRows(
-        np.vstack([rows.bins, bins(tree_input)]), np.append(rows.is_category, False), rows.weight, n
-    )
+    further = bins(tree_input)[None]
 
     def boosted(adds_to_base: bool) -> ScoreModel:
         residual = response - before_trees * adds_to_base
-        used = np.append(screen_features(rows, split.inputs, response - before_trees, growth), len(rows.bins))
-        trees = BoostedTrees.fit(extended, used, response, residual, growth, _huber_threshold(residual))
+        threshold = _huber_threshold(residual)
+        trees = BoostedTrees.fit(rows, screening.features, further, response, residual, growth, threshold)
         return replace(score, base_bins=bins, trees=trees, adds_to_base=adds_to_base)
 
     before, best = validation_loss(score), boosted(True)
@@ -144,7 +146,8 @@ def fit_score(
 
 def _huber_threshold(residual: np.ndarray) -> float:
     """Return the size of residual at which Huber's loss turns from squared to linear."""
-    return max(2 * float(np.quantile(np.abs(residual), _HUBER_QUANTILE)), 1e-9)
+    place = round(_HUBER_QUANTILE * (len(residual) - 1))
+    return max(2 * float(np.partition(np.abs(residual), place)[place]), 1e-9)
 
 
 def _with_level_intercepts(

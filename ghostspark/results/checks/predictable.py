@@ -11,16 +11,17 @@ from functools import cached_property
 
 import numpy as np
 
-from ghostspark.replacement.boosting import BinnedRows, Bins, BoostedTrees, BoostingSettings, screen_features
+from ghostspark.replacement.binning import BinnedRows, BinnedSample, Bins
+from ghostspark.replacement.boosting import BoostedTrees, BoostingSettings
+from ghostspark.replacement.screening import screen_features
 from ghostspark.stats.folds import Folds
 from ghostspark.table.layout import Layout
 from ghostspark.table.rarity import predictor_weight_factors
 from ghostspark.table.rows import Rows
 
 # Few and shallow trees, since they are fitted for many variables in every run.
-_GROWTH = BoostingSettings(
-    n_bins=64, max_features=6, depth=4, max_trees=16, rate=0.5, patience=2, min_leaf_weight=6.0
-)
+_N_BINS = 64
+_GROWTH = BoostingSettings(max_features=6, depth=4, max_trees=16, rate=0.5, patience=2, min_leaf_weight=6.0)
 # The trees' gain counts only if it is over this many standard errors, so that noise rarely passes.
 _MIN_STANDARD_ERRORS = 3.0
 # An input with fewer usable pairs of neighbours gives too noisy a variance, and is skipped.
@@ -45,13 +46,12 @@ class Predictability:
         self._folds = np.flatnonzero(~second), np.flatnonzero(second)
 
     @cached_property
-    def _bins(self) -> np.ndarray:
-        """Each input's bin numbers for the trees, as an (input, row) array."""
+    def _binned(self) -> BinnedSample:
         binned = np.zeros(self._rows.x.shape, np.uint8)
         for j in self._inputs:
             x, levels = self._rows.x[j], self._layout.columns[j].levels
-            binned[j] = Bins.of_column(x, levels, _GROWTH.n_bins)(x)
-        return binned
+            binned[j] = Bins.of_column(x, levels, _N_BINS)(x)
+        return BinnedSample(binned, np.array([c.levels is not None for c in self._layout.columns]), _N_BINS)
 
     @cached_property
     def _orders(self) -> np.ndarray:
@@ -85,19 +85,18 @@ class Predictability:
         """
         if not min(map(len, self._folds)):
             return 0.0
-        bins = np.vstack([self._bins, *(Bins.of_number(hint, _GROWTH.n_bins)(hint) for hint in hints)])
-        is_category = np.array([c.levels is not None for c in self._layout.columns] + [False] * len(hints))
-        others, hint_positions = np.setdiff1d(self._inputs, block), np.arange(len(self._bins), len(bins))
+        hint_bins = np.array([Bins.of_number(hint, _N_BINS)(hint) for hint in hints], np.uint8)
+        hint_bins, others = hint_bins.reshape(len(hints), len(self._rows)), np.setdiff1d(self._inputs, block)
         errors, squares = np.array(values, float), (values**2).sum(axis=0) * self._weight
         weight = self._weight * predictor_weight_factors(block, self._oversampled, len(self._rows))
         for train, test in (self._folds, self._folds[::-1]):
             order = np.concatenate([train, test])
-            rows = BinnedRows(bins[:, order], is_category, weight[order], len(train))
+            rows, further = BinnedRows(self._binned, order, weight[order], len(train)), hint_bins[:, order]
             for series, target in enumerate(values[:, order]):
                 residual = target - np.average(target[: len(train)], weights=self._weight[train])
-                used = np.append(screen_features(rows, others, residual, _GROWTH), hint_positions)
-                trees = BoostedTrees.fit(rows, used, target, residual, _GROWTH, np.inf)
-                errors[series, test] = residual[len(train) :] - trees(rows.bins[:, len(train) :])
+                used = screen_features(rows, others, residual, _GROWTH.max_features, ()).features
+                trees = BoostedTrees.fit(rows, used, further, target, residual, _GROWTH, np.inf)
+                errors[series, test] = residual[len(train) :] - trees(rows.validation, hint_bins[:, test])
             if (errors[:, test] ** 2).sum(axis=0) @ self._weight[test] > (1 - _MIN_FOLD_SHARE) * squares[
                 test
             ].sum():

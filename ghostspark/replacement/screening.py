@@ -1,0 +1,73 @@
+"""Finds the features that a residual depends on, before any tree is grown to it.
+
+Each feature is tested by how the residual varies across its bins: its rank, the rank of its size, and its
+value. An interaction shows in the size, and an effect in a few rare rows shows in the value.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ghostspark.replacement.binning import N_COARSE_BINS, BinnedRows, rough_bins, rough_ranks
+
+# Where the residual is mere noise, this share of the screenings find a signal, which only costs a wasted fit.
+_FALSE_SIGNAL_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class Screening:
+    features: np.ndarray
+    """The features that are most associated with the residual, in ascending order."""
+    has_signal: bool
+    """False if the tests show the residual to be no more than noise, so that trees would add nothing."""
+
+
+def screen_features(
+    rows: BinnedRows, candidates: np.ndarray, residual: np.ndarray, count: int, further: Sequence[np.ndarray]
+) -> Screening:
+    """Keep the `count` best of the `candidates`, by Kruskal-Wallis statistics in the training rows.
+
+    `further` are the values of numbers that the trees get in any case. If all candidates can be kept, nothing
+    is tested: trees may then find what no single feature shows.
+    """
+    if len(candidates) <= count:
+        return Screening(candidates, True)
+    n, residual = rows.n_train, residual[: rows.n_train]
+    values = np.ones((n, 4), np.float32)
+    for k, tested in enumerate(
+        (rough_ranks(residual), rough_ranks(np.abs(residual)), rows.weight[:n] * residual)
+    ):
+        tested -= tested.mean()
+        values[:, k] = tested / (np.sqrt(np.mean(tested**2)) or 1)
+    statistics, df = (part[candidates] for part in _tests(*rows.sample.coarse, rows.positions[:n], values))
+    association = (statistics[:, :2] - df).sum(axis=1) / np.sqrt(df[:, 0])
+    best = np.sort(candidates[np.argsort(-association, kind="stable")[:count]])
+
+    for number in further:
+        bins, sizes = rough_bins(number[:n], N_COARSE_BINS)[:, None], np.array([N_COARSE_BINS])
+        statistics, df = map(np.vstack, zip((statistics, df), _tests(bins, sizes, np.arange(n), values)))
+    # Half of the false signals go to the single features, and half to their sum, where many weak ones show.
+    alone = special.chdtrc(df, statistics).min() * statistics.size
+    together = special.chdtrc(df.sum(), statistics.sum(axis=0)).min() * statistics.shape[1]
+    return Screening(best, bool(min(alone, together) < _FALSE_SIGNAL_SHARE / 2))
+
+
+def _tests(
+    bins: np.ndarray, sizes: np.ndarray, positions: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the chi-squared statistics, (feature, 3), and their degrees of freedom, (feature, 1).
+
+    `bins` is (row, feature), and `sizes` says how many each feature has. `values` has three standardised
+    series and then ones, for the rows at `positions`.
+    """
+    from ghostspark.kernels.screening import sum_by_bin  # noqa: PLC0415 (numba is slow)
+
+    starts, sums = np.cumsum(sizes) - sizes, np.zeros((sizes.sum(), 4), np.float32)
+    sum_by_bin(bins, starts, positions, values, sums)
+    totals, counts = sums[:, :3].astype(float), sums[:, 3:].astype(float)
+    statistics = np.add.reduceat(totals**2 / np.maximum(counts, 1), starts)
+    return statistics, np.maximum(np.add.reduceat(np.minimum(counts, 1), starts) - 1, 1)
