@@ -81,9 +81,9 @@ def batch_rows(width: int) -> int:
     return max(_MIN_BATCH_ROWS, min(MAX_BATCH_ROWS, cells // max(width, 1)))
 
 
-def scoring_batch_rows(width: int) -> int:
+def scoring_batch_rows(width: int, n_inputs: int) -> int:
     """Return the batch size for scoring, which holds several arrays and so halves it on a wide table."""
-    return batch_rows(width if width <= _MAX_NARROW_WIDTH else 2 * width)
+    return batch_rows(width if n_inputs <= _MAX_NARROW_WIDTH else 2 * width)
 
 
 def sample_rows(width: int) -> int:

@@ -34,39 +34,65 @@ def draw_donors(
     guide: np.ndarray,
     starts: np.ndarray,
     first_strata: np.ndarray,
-    offset: int,
     count: int,
     keys: np.ndarray,
-    stream: np.uint64,
+    streams: np.ndarray,
     drawn: np.ndarray,
-    weight: np.ndarray,
 ) -> None:
-    """Draw a donor for each row, from `count` strata that begin `offset` after its entry of `first_strata`.
+    """Draw a donor for each row and each of `streams`, and write its position to `drawn`, (stream, row).
 
-    `starts` is where each stratum begins among the donors, and `guide` where each whole number lies in
-    `cumulative`. `drawn` gets the donor's position, and `weight` the total weight of those strata. If they
-    are empty, that is 0 and the donor is a neighbour.
+    The k-th draw is from `count` strata that begin k after the row's entry of `first_strata`. If they are
+    empty, the donor is a neighbour. `starts` is where each stratum begins among the donors, and `guide` where
+    each whole number lies in `cumulative`.
     """
-    # Each step is a loop of its own, so that the processor waits for many rows' memory at once.
-    points = np.empty(len(keys))
+    points, last = np.empty(len(keys)), u64(len(cumulative) - 1)
+    for k in range(len(streams)):
+        # Each step is a loop of its own, so that the processor waits for many rows' memory at once.
+        found, stream, firsts, ends = drawn[k], streams[k], starts[k:], starts[k + count :]
+        for row in range(len(keys)):
+            points[row] = _uniform(keys[row] ^ stream)
+        for row in range(len(keys)):
+            low = cumulative[u64(firsts[u64(first_strata[row])])]
+            points[row] = low + points[row] * (cumulative[u64(ends[u64(first_strata[row])])] - low)
+        for row in range(len(keys)):
+            found[row] = guide[u64(np.int64(points[row]))]
+        for row in range(len(keys)):
+            # Between two whole numbers there are seldom over two donors, and these two steps take no branch.
+            at, point = u64(found[row]), points[row]
+            at += u64(cumulative[at + _ONE] <= point) + u64(cumulative[min(at + _ONE + _ONE, last)] <= point)
+            if cumulative[at + _ONE] <= point:
+                at = _search_from(at, u64(guide[np.int64(point) + 1]), point, cumulative)
+            # Rounding may have carried the point past its strata.
+            found[row] = min(at, max(u64(ends[u64(first_strata[row])]), _ONE) - _ONE)
+
+
+@compiled
+def redraw_own(
+    cumulative: np.ndarray,
+    starts: np.ndarray,
+    first_strata: np.ndarray,
+    count: int,
+    keys: np.ndarray,
+    streams: np.ndarray,
+    donors: np.ndarray,
+    sample_keys: np.ndarray,
+    copies: np.ndarray,
+    content_keys: np.ndarray,
+    drawn: np.ndarray,
+) -> None:
+    """Draw again for each row whose entry of `drawn` is the row itself, at most once for each of `streams`.
+
+    `donors` gives each donor's position in `sample_keys` and `copies`. A donor is the row itself if it has
+    the row's content key, and stands for just one observation.
+    """
     for row in range(len(keys)):
-        points[row] = _uniform(keys[row] ^ stream)
-    for row in range(len(keys)):
-        stratum = u64(first_strata[row] + offset)
-        low = cumulative[u64(starts[stratum])]
-        weight[row] = cumulative[u64(starts[stratum + u64(count)])] - low
-        points[row] = low + points[row] * weight[row]
-    for row in range(len(keys)):
-        drawn[row] = guide[u64(np.int64(points[row]))]
-    last = u64(len(cumulative) - 1)
-    for row in range(len(keys)):
-        # Between two whole numbers there are seldom over two donors, and these two steps take no branch.
-        at, point = u64(drawn[row]), points[row]
-        at += u64(cumulative[at + _ONE] <= point) + u64(cumulative[min(at + _ONE + _ONE, last)] <= point)
-        if cumulative[at + _ONE] <= point:
-            at = _search_from(at, u64(guide[np.int64(point) + 1]), point, cumulative)
-        # Rounding may have carried the point past its strata.
-        drawn[row] = min(at, max(u64(starts[u64(first_strata[row] + offset + count)]), _ONE) - _ONE)
+        for stream in streams:
+            donor = u64(donors[u64(drawn[row])])
+            if sample_keys[donor] != content_keys[row] or copies[donor] != 1:
+                break
+            low, high = u64(starts[first_strata[row]]), u64(starts[first_strata[row] + count])
+            point = cumulative[low] + _uniform(keys[row] ^ stream) * (cumulative[high] - cumulative[low])
+            drawn[row] = _search_from(low, high - _ONE, point, cumulative)
 
 
 @compiled

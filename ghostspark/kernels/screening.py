@@ -6,7 +6,7 @@ from ghostspark.kernels.compiling import compiled, u64
 from ghostspark.kernels.vectors import SEARCH_WIDTH, add_16_bytes, count_below
 
 # This many features' sums fit in the fastest cache.
-_CHUNK_FEATURES = 64
+_CHUNK_FEATURES = 96
 
 
 @compiled
@@ -27,16 +27,21 @@ def find_bins(values: np.ndarray, edges: np.ndarray, missing_bin: int, bins: np.
 
 @compiled
 def sum_by_bin(
-    bins: np.ndarray, starts: np.ndarray, positions: np.ndarray, values: np.ndarray, sums: np.ndarray
+    bins: np.ndarray,
+    features: np.ndarray,
+    starts: np.ndarray,
+    positions: np.ndarray,
+    values: np.ndarray,
+    sums: np.ndarray,
 ) -> None:
-    """Add each row's four `values` to the `sums` of its bin in every feature.
+    """Add each row's four `values` to the `sums` of its bin in each of `features`.
 
     `bins` is (row of the sample, feature), and `positions` are the rows to take. `values` is (position, 4)
-    and `sums` is (bin, 4), both float32. A feature's bins begin at its entry of `starts`.
+    and `sums` is (bin, 4), both float32. The bins of the k-th of `features` begin at `starts[k]`.
     """
-    for first in range(0, bins.shape[1], _CHUNK_FEATURES):
-        own_starts = starts[first : first + _CHUNK_FEATURES]
-        for i in range(len(positions)):
-            of_row = bins[positions[i], first:]
-            for feature in range(u64(len(own_starts))):
-                add_16_bytes(sums, u64(own_starts[feature] + of_row[feature]), values, u64(i))
+    for first in range(0, len(features), _CHUNK_FEATURES):
+        last = u64(min(first + _CHUNK_FEATURES, len(features)))
+        for i in range(u64(len(positions))):
+            row = u64(positions[i])
+            for k in range(u64(first), last):
+                add_16_bytes(sums, u64(starts[k] + bins[row, u64(features[k])]), values, i)

@@ -7,10 +7,11 @@ for each batch, and the driver solves every regression from the merged one.
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ghostspark import limits
 from ghostspark.replacement.factors import Factor
@@ -20,6 +21,11 @@ from ghostspark.stats.merging import merge_all, merge_fields
 from ghostspark.stats.moments import Moments
 from ghostspark.stats.splines import SplineBasis
 from ghostspark.table.rows import Rows
+
+# Sparse products cost about this squared times as much for each entry as dense ones.
+_MIN_TERMS_PER_STORED = 10
+# They hold the rows this many times over: plain, weighted and transposed, each with its indices.
+_COPIES_OF_SPARSE_ROWS = 5
 
 
 @dataclass(frozen=True)
@@ -158,15 +164,57 @@ class Design:
             ]
         )
 
+    @cached_property
+    def _dense_terms(self) -> tuple[Design, np.ndarray]:
+        """The design without its level indicators, and the positions of its terms in this one."""
+        is_dense = np.arange(self.width) < self.n_predictors
+        is_dense[len(self.numbers) : self.n_value_terms] = False
+        return replace(self, factors=[], joint=[]), np.flatnonzero(is_dense)
+
+    @property
+    def _n_stored(self) -> int:
+        """The most terms that are not 0 in one row."""
+        return len(self._dense_terms[1]) + len(self.factors) + len(self.joint)
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether so many of the terms are level indicators that `sparse_rows` is faster than `matrix`."""
+        return self.width > _MIN_TERMS_PER_STORED * self._n_stored
+
+    @property
+    def gram_width(self) -> int:
+        """About how many numbers `gram` holds for each row."""
+        return _COPIES_OF_SPARSE_ROWS * self._n_stored if self.is_sparse else self.width
+
+    def sparse_rows(self, x: np.ndarray) -> sparse.csr_matrix:
+        """Return the design matrix less `origin`, as (row, term), with one entry for each factor's level."""
+        (dense, positions), shape = self._dense_terms, (x.shape[1], self._n_stored)
+        values, terms, k = np.empty(shape), np.empty(shape, np.int32), len(positions)
+        values[:, :k], terms[:, :k] = dense.matrix(x).T - self.origin[positions], positions
+        for start, factors in ((len(self.numbers), self.factors), (self.n_predictors, self.joint)):
+            for factor in factors:
+                bucket = factor.buckets_of(x)
+                values[:, k], terms[:, k] = bucket > 0, np.where(bucket > 0, start + bucket - 1, 0)
+                start, k = start + factor.n_buckets - 1, k + 1
+        ends = np.arange(shape[0] + 1) * shape[1]
+        rows = sparse.csr_matrix((values.ravel(), terms.ravel(), ends), (shape[0], self.width))
+        rows.eliminate_zeros()
+        return rows
+
     def gram(self, rows: Rows, incomplete: Iterable[tuple[int, ...]]) -> Gram:
         """Summarise a batch. Each set of inputs in `incomplete` gets an entry in `Gram.where_missing`."""
-        terms = self.matrix(rows.x)
+        terms = self.sparse_rows(rows.x) if self.is_sparse else self.matrix(rows.x)
 
         def sums(chosen: slice | np.ndarray) -> TermSums | None:
-            part, weight = terms[:, chosen], None if rows.weight is None else rows.weight[chosen]
-            if (moments := Moments.of(part, weight)) is None:
+            weight = None if rows.weight is None else rows.weight[chosen]
+            if self.is_sparse:
+                by_row = terms[chosen]
+                moments = Moments.of_sparse(by_row, self.origin, weight) if by_row.shape[0] else None
+            else:
+                moments = Moments.of(part := terms[:, chosen], weight)
+                by_row = np.subtract(part.T, self.origin, order="C") if self.slots else part
+            if moments is None:
                 return None
-            by_row = np.subtract(part.T, self.origin, order="C") if self.slots else part
             by_level = {
                 j: LevelSums.of(by_row, weight, look_up(slots, rows.x[j, chosen]), slots.max() + 1)
                 for j, slots in self.slots.items()
@@ -178,5 +226,5 @@ class Design:
 
     def gram_in_batches(self, rows: Rows) -> Gram:
         """Summarise rows on the driver in batches, since their whole design matrix may not fit in memory."""
-        parts = rows.split(limits.batch_rows(self.width))
+        parts = rows.split(limits.batch_rows(self.gram_width))
         return merge_all(self.gram(part, []) for part in parts) or Gram(None)

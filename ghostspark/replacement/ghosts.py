@@ -94,8 +94,8 @@ class Ghosts(ABC):
 
     def predict(self, rows: Rows) -> np.ndarray:
         """Return the ghosts, (predicted term, row)."""
-        terms = self.design.matrix(rows.x)
-        predicted = self._predict(terms[: self.design.n_predictors], rows)
+        predicted = self._predict(rows)
+        terms = self.design.matrix(rows.x) if self._exact else predicted
         for target in self._exact:
             is_exact = (self.unexplained[target.span] == 0)[:, None] & target.observed(rows.x)
             np.copyto(predicted[target.span], terms[target.terms], where=is_exact)
@@ -107,8 +107,8 @@ class Ghosts(ABC):
         return [target for target in self.targets if not self.unexplained[target.span].all()]
 
     @abstractmethod
-    def _predict(self, predictors: np.ndarray, rows: Rows) -> np.ndarray:
-        """Return the regressions' predictions from `predictors`, which is (term, row)."""
+    def _predict(self, rows: Rows) -> np.ndarray:
+        """Return the regressions' predictions, (predicted term, row)."""
 
     def with_ghost_numbers(self, predicted: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Return `x` with each number replaced by its ghost. It may be a view of `predicted`."""
@@ -163,11 +163,23 @@ class LinearGhosts(Ghosts):
     offsets: dict[int, LevelOffsets] = field(default_factory=dict)
     """The intercepts by level, for the targets that have them, by position in `targets`."""
 
-    def _predict(self, predictors: np.ndarray, rows: Rows) -> np.ndarray:
-        predicted = self.coefficients @ (
-            predictors if self.centre is None else predictors - self.centre[:, None]
+    @cached_property
+    def _for_sparse_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients as (term, predicted term), and the prediction at the design's origin."""
+        slopes, count = np.zeros((self.design.width, len(self.intercept))), self.design.n_predictors
+        slopes[:count], origin = self.coefficients.T, self.design.origin[:count]
+        return slopes, self.intercept + self.coefficients @ (
+            origin - (0 if self.centre is None else self.centre)
         )
-        predicted += self.intercept[:, None]
+
+    def _predict(self, rows: Rows) -> np.ndarray:
+        if self.design.is_sparse:
+            slopes, at_origin = self._for_sparse_rows
+            predicted = np.add((self.design.sparse_rows(rows.x) @ slopes).T, at_origin[:, None], order="C")
+        else:
+            terms = self.design.matrix(rows.x)[: self.design.n_predictors]
+            predicted = self.coefficients @ (terms if self.centre is None else terms - self.centre[:, None])
+            predicted += self.intercept[:, None]
         for position, offsets in self.offsets.items():
             slots = look_up(self.design.slots[offsets.category], rows.x[offsets.category])
             predicted[self.targets[position].span] += offsets.values[:, slots]

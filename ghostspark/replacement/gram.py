@@ -102,7 +102,7 @@ def measure_gram(table: SurveyedTable, design: Design, pairs: dict[Pair, int]) -
     gram = table.fold(
         "Measuring the moments",
         partial(_gram_of, design, incomplete, pairs, layout.roles.weights_are_counts),
-        width=design.width,
+        width=design.gram_width,
         summary_bytes=(len(incomplete) + 1) * size + PAIR_BYTES * sum(pairs.values()),
     )
     assert gram is not None

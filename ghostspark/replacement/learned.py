@@ -37,7 +37,8 @@ class LearnedGhosts(Ghosts):
     models: list[list[Estimator | float]]
     """By fold and predicted term: a regressor, or a constant where there was nothing to learn from."""
 
-    def _predict(self, predictors: np.ndarray, rows: Rows) -> np.ndarray:
+    def _predict(self, rows: Rows) -> np.ndarray:
+        predictors = self.design.matrix(rows.x)[: self.design.n_predictors]
         predicted = np.empty((len(self.terms), len(rows)))
         for fold, models in enumerate(self.models):
             if not len(unseen := np.flatnonzero(self.folds(rows.keys, rows.cluster) != fold)):

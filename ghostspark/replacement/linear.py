@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from ghostspark.replacement.ghosts import LevelOffsets, LinearGhosts, Target, fi
 from ghostspark.replacement.nesting import Nesting, find_nestings
 from ghostspark.stats.moments import Moments
 from ghostspark.stats.regression import Fit, Regressions
+from ghostspark.system import threads
 from ghostspark.table.rows import Rows
 from ghostspark.table.surveyed import SurveyedTable
 
@@ -193,25 +194,14 @@ class LinearSolver:
             return fit.unexplained.sum() / residual_df**2 if residual_df > 0 else np.inf
 
         plain_errors, gains = [gcv_error(fit) for fit, _ in best], [dict[int, float]() for _ in best]
-        for category, by_level in sums.by_level.items():
-            within = by_level.within(sums.moments)
-            if within.rows < _MIN_WITHIN_LEVEL_ROWS:
-                continue
-            deviations, replicated = by_level.deviations(), by_level.replicated_share()
-            total = np.diag(sums.moments.comoment)
-            within_share = np.diag(within.comoment) / np.where(total > 0, total, 1)
-            for k, fit in enumerate(self._regressions(within, design).fit(problems)):
-                terms, df = targets[k].terms, fit.degrees_of_freedom + sums.moments.rows - within.rows
-                fit = Fit(fit.coefficients, fit.unexplained * within_share[terms], df)
-                is_own = category in design.input_of_term[targets[k].excluded]
-                if is_own or (replicated[terms] < _MIN_REPLICATED_SHARE).any():
-                    continue
+        fits_within = partial(self._fits_within, targets, sums, design)
+        for category, fits in zip(sums.by_level, threads.ordered_map(fits_within, sums.by_level)):
+            for k, fit in fits.items():
                 gains[k][category] = plain_errors[k] - gcv_error(fit)
                 if gcv_error(fit) < gcv_error(best[k][0]):
-                    values = (
-                        deviations[:, terms].T - fit.coefficients @ deviations[:, : design.n_predictors].T
-                    )
-                    best[k] = fit, LevelOffsets(category, values)
+                    deviations = sums.by_level[category].deviations()
+                    explained = fit.coefficients @ deviations[:, : design.n_predictors].T
+                    best[k] = fit, LevelOffsets(category, deviations[:, targets[k].terms].T - explained)
         for k, (fit, chosen) in enumerate(best):
             if chosen and (remaining_error := gcv_error(fit)):
                 other_categories = [
@@ -221,6 +211,32 @@ class LinearSolver:
                 ]
                 best[k] = fit, replace(chosen, other_categories=tuple(other_categories))
         return best
+
+    def _fits_within(
+        self, targets: list[Target], sums: TermSums, design: Design, category: int
+    ) -> dict[int, Fit]:
+        """Fit with an intercept for each level of `category`, by position among the targets that allow it."""
+        by_level = sums.by_level[category]
+        replicated = by_level.replicated_share()
+        allowed = {
+            k: target
+            for k, target in enumerate(targets)
+            if category not in design.input_of_term[target.excluded]
+            and (replicated[target.terms] >= _MIN_REPLICATED_SHARE).all()
+        }
+        if not allowed or (within := by_level.within(sums.moments)).rows < _MIN_WITHIN_LEVEL_ROWS:
+            return {}
+        total, n_intercepts = np.diag(sums.moments.comoment), sums.moments.rows - within.rows
+        within_share = np.diag(within.comoment) / np.where(total > 0, total, 1)
+        fits = self._regressions(within, design).fit([(t.terms, t.excluded) for t in allowed.values()])
+        return {
+            k: Fit(
+                fit.coefficients,
+                fit.unexplained * within_share[t.terms],
+                fit.degrees_of_freedom + n_intercepts,
+            )
+            for (k, t), fit in zip(allowed.items(), fits)
+        }
 
     def _keep_collinear_exact(self, ghosts: LinearGhosts) -> None:
         """Mark as exact the ghosts of collinear columns, in which a ridge would leave a small residual."""

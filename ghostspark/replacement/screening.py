@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -16,6 +17,10 @@ from ghostspark.replacement.binning import N_COARSE_BINS, BinnedRows, rough_bins
 
 # Where the residual is mere noise, this share of the screenings find a signal, which only costs a wasted fit.
 _FALSE_SIGNAL_SHARE = 0.1
+# On a wide table, a first round chooses this many features to test on all the rows.
+_SHORTLIST = 64
+# That round takes every fifth row, or more of them if it would have too few.
+_MAX_STEP, _MIN_FIRST_ROUND_ROWS = 5, 950
 
 
 @dataclass(frozen=True)
@@ -43,21 +48,29 @@ def screen_features(
     ):
         tested -= tested.mean()
         values[:, k] = tested / (np.sqrt(np.mean(tested**2)) or 1)
-    statistics, df = (part[candidates] for part in _tests(*rows.sample.coarse, rows.positions[:n], values))
+    tests = partial(_tests, *rows.sample.coarse)
+    step = int(np.clip(n // _MIN_FIRST_ROUND_ROWS, 1, _MAX_STEP)) if len(candidates) > 2 * _SHORTLIST else 1
+    statistics, df = tests(candidates, rows.positions[:n:step], values[::step])
+    # Many weak features show in their sum. The shortlist would bias it, so it is taken first.
+    together = special.chdtrc(df.sum(), statistics.sum(axis=0)).min() * statistics.shape[1]
+    n_tests = statistics.shape[1] * (len(candidates) + len(further))
+    if step > 1:
+        promise = ((statistics - df) / np.sqrt(df)).max(axis=1)
+        candidates = np.sort(candidates[np.argsort(-promise, kind="stable")[:_SHORTLIST]])
+        statistics, df = tests(candidates, rows.positions[:n], values)
     association = (statistics[:, :2] - df).sum(axis=1) / np.sqrt(df[:, 0])
     best = np.sort(candidates[np.argsort(-association, kind="stable")[:count]])
 
     for number in further:
         bins, sizes = rough_bins(number[:n], N_COARSE_BINS)[:, None], np.array([N_COARSE_BINS])
-        statistics, df = map(np.vstack, zip((statistics, df), _tests(bins, sizes, np.arange(n), values)))
-    # Half of the false signals go to the single features, and half to their sum, where many weak ones show.
-    alone = special.chdtrc(df, statistics).min() * statistics.size
-    together = special.chdtrc(df.sum(), statistics.sum(axis=0)).min() * statistics.shape[1]
+        own = _tests(bins, sizes, np.arange(1), np.arange(n), values)
+        statistics, df = map(np.vstack, zip((statistics, df), own))
+    alone = special.chdtrc(df, statistics).min() * n_tests
     return Screening(best, bool(min(alone, together) < _FALSE_SIGNAL_SHARE / 2))
 
 
 def _tests(
-    bins: np.ndarray, sizes: np.ndarray, positions: np.ndarray, values: np.ndarray
+    bins: np.ndarray, sizes: np.ndarray, features: np.ndarray, positions: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the chi-squared statistics, (feature, 3), and their degrees of freedom, (feature, 1).
 
@@ -66,8 +79,9 @@ def _tests(
     """
     from ghostspark.kernels.screening import sum_by_bin  # noqa: PLC0415 (numba is slow)
 
-    starts, sums = np.cumsum(sizes) - sizes, np.zeros((sizes.sum(), 4), np.float32)
-    sum_by_bin(bins, starts, positions, values, sums)
+    ends = np.cumsum(sizes[features])
+    starts, sums = ends - sizes[features], np.zeros((ends[-1], 4), np.float32)
+    sum_by_bin(bins, features.astype(np.int64), starts, *map(np.ascontiguousarray, (positions, values)), sums)
     totals, counts = sums[:, :3].astype(float), sums[:, 3:].astype(float)
     statistics = np.add.reduceat(totals**2 / np.maximum(counts, 1), starts)
     return statistics, np.maximum(np.add.reduceat(np.minimum(counts, 1), starts) - 1, 1)

@@ -37,9 +37,8 @@ class DriverRows:
     ) -> S | None:
         """Score the methods on each batch and merge the summaries. None if the model dropped every row."""
         rows, scorer = self.rows, self._scorer
-        size = limits.scoring_batch_rows(
-            max([scorer.width, len(rows.x), *(m.width for m in methods.values())])
-        )
+        width = max([scorer.width, len(rows.x), *(m.width for m in methods.values())])
+        size = limits.scoring_batch_rows(width, len(rows.x))
         if in_threads := scorer.thread_safe and all(method.thread_safe for method in methods.values()):
             size = min(size, max(-(-len(rows) // threads.usable_cores()), _MIN_ROWS_PER_THREAD))
         if len(self._batches) * size < len(rows):

@@ -184,7 +184,7 @@ class PassInTasks(ScoringPass):
     def _rows_at_once(self) -> int:
         least = [_MIN_BATCH_ROWS, *(method.min_batch_rows for method in self.methods.values())]
         return min(
-            limits.scoring_batch_rows(self.width),
+            limits.scoring_batch_rows(self.width, len(self.table.layout.columns)),
             max(self.scorer.max_batch_values // self.width, *least),
         )
 

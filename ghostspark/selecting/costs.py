@@ -211,9 +211,9 @@ class Costs:
         )
         return {members: costs[members,][0] for members in sets}, sums
 
-    def of_step(self, gone: VariableSet, variable: int) -> tuple[Cost, Cost]:
-        """Return the joint cost of `variable` and the set `gone`, and what the variable adds to it."""
-        after = (*gone, variable)
+    def of_step(self, gone: VariableSet, variables: VariableSet) -> tuple[Cost, Cost]:
+        """Return the joint cost of `variables` and the set `gone`, and what the variables add to it."""
+        after = (*gone, *variables)
         methods: dict[MethodKey, Method] = {
             (members,): self._replacement(members) for members in (gone, after) if members
         }

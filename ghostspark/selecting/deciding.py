@@ -38,6 +38,9 @@ _MAX_EXCESS = 0.02
 # The search favours variables that the sample happens to underrate. So the pass also measures the longest
 # prefixes that stay within the budget if their cost is this many standard errors higher.
 _FALLBACK_ERRORS = (1, 3)
+# If the shortest prefix that failed is longer than the answer by more than this count and this share of it, a
+# spare pass measures some in between.
+_MAX_GAP, _MAX_GAP_SHARE = 2, 0.25
 
 
 @dataclass(frozen=True)
@@ -130,7 +133,9 @@ def decide(costs: Costs, candidates: Sequence[int], tolerance: float, spare_pass
     if spare_passes >= 2 * evaluator.plan({}).n_reads:
         measured, sums = on_table.of_sets(_prefixes(found, lengths), sample.sampling.rows_per_value)
         if (decision := _longest_within(found, measured, sums, tolerance)).search.path or not found.path:
-            return decision
+            if between := _lengths_between(len(decision.search.path), lengths):
+                measured |= on_table.of_sets(_prefixes(found, between))[0]
+            return _longest_within(found, measured, sums, tolerance)
         # The sample lacked rows that matter. The pass has drawn them, so the search can now see them.
         rows = search_rows(evaluator, sample.with_rows(sums.extreme_rows), costs.criterion.loss is not None)
         found = _search(costs.on(rows), candidates, tolerance, sums)
@@ -155,6 +160,14 @@ def _likely_lengths(found: Search, budget: float) -> set[int]:
     steps = [cost.robust for cost in found.path.values()]
     within = ([k for k, s in enumerate(steps, 1) if s.mean + z * s.error <= budget] for z in _FALLBACK_ERRORS)
     return {len(steps), *(lengths[-1] for lengths in within if lengths)}
+
+
+def _lengths_between(passed: int, measured: set[int]) -> set[int]:
+    """Return a few lengths between the longest prefix that passed and the next, if those are far apart."""
+    gap = min((length for length in measured if length > passed), default=passed) - passed
+    if gap <= max(_MAX_GAP_SHARE * passed, _MAX_GAP):
+        return set()
+    return {passed + gap * quarters // 4 for quarters in (1, 2, 3)} - measured
 
 
 def _prefixes(found: Search, lengths: set[int]) -> list[VariableSet]:

@@ -28,11 +28,18 @@ class LevelSums:
     """The weighted sums, with shape (level, term)."""
 
     @classmethod
-    def of(cls, by_row: np.ndarray, weight: np.ndarray | None, level: np.ndarray, n_levels: int) -> LevelSums:
+    def of(
+        cls,
+        by_row: np.ndarray | sparse.csr_matrix,
+        weight: np.ndarray | None,
+        level: np.ndarray,
+        n_levels: int,
+    ) -> LevelSums:
         """Sum `by_row`, which is (row, term), by each row's `level`."""
         weight = np.ones(len(level)) if weight is None else weight
         members = sparse.csc_matrix((weight, level, np.arange(len(level) + 1)), (n_levels, len(level)))
-        return cls(np.bincount(level, None, n_levels), np.bincount(level, weight, n_levels), members @ by_row)
+        totals = (members.tocsr() @ by_row).toarray() if sparse.issparse(by_row) else members @ by_row
+        return cls(np.bincount(level, None, n_levels), np.bincount(level, weight, n_levels), totals)
 
     merge = merge_fields
 
@@ -97,7 +104,10 @@ class LevelPairs:
     @classmethod
     def _summed(cls, limit: int, keys: np.ndarray, counts: np.ndarray, weights: np.ndarray) -> LevelPairs:
         """Add up the counts and weights of equal keys."""
-        distinct, which = np.unique(keys, return_inverse=True)
+        # Unrelated categories pass the limit within their first few rows, which spares sorting the rest.
+        distinct, which = np.unique(keys[: 2 * limit], return_inverse=True)
+        if len(distinct) <= limit and len(which) < len(keys):
+            distinct, which = np.unique(keys, return_inverse=True)
         if len(distinct) > limit:
             return cls(limit, np.empty(0, np.int64), np.empty(0), np.empty(0), is_whole=False)
         return cls(limit, distinct, np.bincount(which, counts), np.bincount(which, weights))

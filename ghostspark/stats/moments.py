@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from ghostspark.stats.clusters import ClusterSums
 from ghostspark.stats.merging import merge_fields
@@ -48,6 +49,18 @@ class Moments:
         if weights is not None:
             centred *= np.sqrt(weights)
         return cls(x.shape[1], total, x[:, 0] + shift, centred @ centred.T)
+
+    @classmethod
+    def of_sparse(cls, by_row: sparse.csr_matrix, origin: np.ndarray, weights: np.ndarray | None) -> Moments:
+        """Return the moments of `by_row`, which is (row, variable) less an `origin` near the mean."""
+        weights = np.ones(by_row.shape[0]) if weights is None else weights
+        total, weighted = float(weights.sum()), by_row.T.multiply(weights).tocsr()
+        raw, shift = (weighted @ by_row).toarray(), weights @ by_row / total
+        comoment = (raw + raw.T) / 2 - total * np.outer(shift, shift)
+        # A constant column gets exactly its value and no variance, so that it stays constant when merged.
+        varies = np.diag(comoment) > _MAX_NOISE_SHARE * np.diag(raw)
+        mean = origin + np.where(varies, shift, by_row[0].toarray()[0])
+        return cls(len(weights), total, mean, comoment * np.outer(varies, varies))
 
     def merge(self, other: Moments) -> Moments:
         weight = self.weight + other.weight

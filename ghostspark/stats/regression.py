@@ -18,6 +18,10 @@ from ghostspark.stats.moments import Moments
 
 # An eigenvalue up to this share of the largest is rounding noise: the columns are exactly collinear.
 _MAX_NULL_EIGENVALUE_SHARE = 1e-13
+# Up to this condition number a matrix is surely not singular, so it needs no eigenvalues.
+_MAX_CONDITION_FOR_CHOLESKY = 1e10
+# A smaller block of a triangle is not worth splitting.
+_MIN_BLOCK = 32
 # The ridge strengths to try, on the correlation scale: from almost no penalty to an almost constant fit.
 _RIDGE_STRENGTHS = np.logspace(-6, 5, 34)
 # Two predictors are in one collinear set if their null-space loadings have a cosine above this. For unrelated
@@ -57,13 +61,13 @@ class Regressions:
         self.correlation = correlation[:, :n_predictors]
         penalty = np.zeros(n_predictors) if penalty is None else penalty
         self._penalised = bool(penalty.any())
-
-        values, vectors = np.linalg.eigh(self.correlation + np.diag(penalty))
-        self._noise = _MAX_NULL_EIGENVALUE_SHARE * max(values[-1], 1.0) if n_predictors else 0.0
-        varies = values > self._noise
-        self._null_space = vectors[:, ~varies]
+        self._is_constant = scale[:n_predictors] == 0
+        varying = np.flatnonzero(~self._is_constant)
+        matrix = self.correlation[np.ix_(varying, varying)] + np.diag(penalty[varying])
+        *parts, self._noise = _whiten_by_cholesky(matrix) or _whiten_by_eigenvectors(matrix)
         # In this basis the correlation matrix and the penalty are both diagonal.
-        self._basis = np.ascontiguousarray(vectors[:, varies] / np.sqrt(values[varies]))
+        self._basis, self._null_space = (np.zeros((n_predictors, part.shape[1])) for part in parts)
+        self._basis[varying], self._null_space[varying] = parts
         self._penalty = np.zeros(self.rank)
         if self._penalised:
             self._penalty, rotation = np.linalg.eigh(self._basis.T @ (penalty[:, None] * self._basis))
@@ -92,6 +96,7 @@ class Regressions:
         """For each (targets, excluded): regress those columns on the predictors that are not excluded."""
         fits: list[Fit] = []
         # The members of a group exclude the same predictors, and so share the costly part.
+        problems = [(targets, excluded[~self._is_constant[excluded]]) for targets, excluded in problems]
         runs = [list(run) for _, run in groupby(problems, key=lambda problem: problem[1].tobytes())]
         splits = [self._constraints(run[0][1]) for run in runs]
         solved = [
@@ -197,12 +202,43 @@ class Regressions:
         """Return the sets of predictors that have an exact linear relation. A constant is a set of one."""
         members = np.flatnonzero(self._is_collinear())
         null = self._null_space[members]
-        null = null / np.linalg.norm(null, axis=1, keepdims=True)
+        null = null / np.where(self._is_constant[members], 1, np.linalg.norm(null, axis=1))[:, None]
         return [members[part] for part in components(np.abs(null @ null.T) > _MIN_COLLINEAR_COSINE)]
 
     def _is_collinear(self) -> np.ndarray:
         """Return whether each predictor is constant or an exact linear function of the others."""
-        return (self._null_space**2).sum(axis=1) > self._noise * np.maximum((self._basis**2).sum(axis=1), 1.0)
+        noise = self._noise * np.maximum((self._basis**2).sum(axis=1), 1.0)
+        return self._is_constant | ((self._null_space**2).sum(axis=1) > noise)
+
+
+def _whiten_by_eigenvectors(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return a basis in which `matrix` is the identity, its null space, and its rounding noise."""
+    values, vectors = np.linalg.eigh(matrix)
+    varies = values > (noise := _MAX_NULL_EIGENVALUE_SHARE * values.max(initial=1.0))
+    return vectors[:, varies] / np.sqrt(values[varies]), vectors[:, ~varies], noise
+
+
+def _whiten_by_cholesky(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, float] | None:
+    """Return the same several times faster, or None unless `matrix` is far from singular."""
+    try:
+        basis = _inverse_of_upper(np.linalg.cholesky(matrix).T)
+    except np.linalg.LinAlgError:
+        return None
+    # These two sums bound the largest eigenvalue and the inverse of the smallest.
+    largest = np.abs(matrix).sum(axis=0).max(initial=1.0)
+    if not largest * (basis**2).sum() < _MAX_CONDITION_FOR_CHOLESKY:
+        return None
+    return basis, basis[:, :0], _MAX_NULL_EIGENVALUE_SHARE * largest
+
+
+def _inverse_of_upper(triangle: np.ndarray) -> np.ndarray:
+    """Invert an upper triangle by halves. SciPy's routine would start threads that compete with NumPy's."""
+    if (half := len(triangle) // 2) < _MIN_BLOCK:
+        return np.linalg.inv(triangle)
+    first, second = _inverse_of_upper(triangle[:half, :half]), _inverse_of_upper(triangle[half:, half:])
+    return np.block(
+        [[first, -first @ triangle[:half, half:] @ second], [np.zeros((len(second), half)), second]]
+    )
 
 
 def components(linked: np.ndarray) -> list[np.ndarray]:

@@ -87,9 +87,9 @@ class Cells:
         return self.cell_at[_leaves(scores, self.split_score, self.threshold, self.child)]
 
     @property
-    def weight(self) -> np.ndarray:
-        """The total weight of each cell's donors."""
-        return np.diff(self.cumulative[self.starts[::MAX_STRATA]])
+    def stratum_weights(self) -> np.ndarray:
+        """The total weight of each stratum's donors, as (cell, stratum)."""
+        return np.diff(self.cumulative[self.starts]).reshape(-1, MAX_STRATA)
 
     @property
     def turns(self) -> int:

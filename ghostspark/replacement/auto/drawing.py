@@ -6,7 +6,9 @@ It runs in tasks. The loops themselves are in `kernels/donors.py`.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, lru_cache
+from importlib import import_module
+from types import ModuleType
 
 import numpy as np
 
@@ -17,6 +19,8 @@ from ghostspark.stats.hashing import stream
 
 # A row that draws itself draws again. In a cell of three, one row in 240 is then left with its own value.
 _MAX_REDRAWS = 4
+# Every batch asks for the same streams of random numbers, a few for each variable.
+_MAX_CACHED_STREAMS = 10_000
 
 
 @dataclass(frozen=True)
@@ -29,15 +33,16 @@ class Match:
     variable: int
     block: np.ndarray
     numbers: list[NumericInput]
+    fold: int
     cells: Cells
     rows: np.ndarray
     """The rows' positions in the batch."""
     cell: np.ndarray
     scores: np.ndarray
 
-    def draw_from_stratum(self, stratum: int, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Draw a donor for each row from one stratum of its cell. Returns them, and that stratum's weight."""
-        return self._draw(self._first_strata, stratum, 1, keys, stream("donor", self._label, stratum))
+    def draw_from_strata(self, count: int, keys: np.ndarray) -> np.ndarray:
+        """Draw a donor for each row from each of the first `count` strata of its cell, as (stratum, row)."""
+        return self._draw(1, keys, _streams(count, "donor", int(self.block[0])))
 
     def draw_from_cell(
         self, sample: DonorSample, content_keys: np.ndarray, random_keys: np.ndarray, repeat: int
@@ -46,27 +51,22 @@ class Match:
 
         The content keys, which are hashes of the rows' values, show when a row has drawn itself.
         """
-        first, label = self._first_strata, self._label
-        drawn = self._draw(first, 0, MAX_STRATA, random_keys, stream("one donor", label, repeat))[0]
+        cells, streams = self.cells, _streams(1 + _MAX_REDRAWS, "one donor", int(self.block[0]), repeat)
+        (drawn,) = self._draw(MAX_STRATA, random_keys, streams[:1])
         # A row that draws itself tries again, or small cells would shrink the effects.
-        for attempt in range(_MAX_REDRAWS):
-            again = np.flatnonzero(sample.keys.take(self.cells.donors.take(drawn)) == content_keys)
-            if not len(again := again[sample.copies[self.cells.donors[drawn[again]]] == 1]):
-                break
-            another = stream("another", label, repeat, attempt)
-            drawn[again] = self._draw(first[again], 0, MAX_STRATA, random_keys[again], another)[0]
+        ranges = cells.cumulative, cells.starts, self.cell * MAX_STRATA, MAX_STRATA
+        identities = cells.donors, sample.keys, sample.copies, content_keys
+        _kernels().redraw_own(*ranges, random_keys, streams[1:], *identities, drawn)
         return drawn
 
     def put(self, z: np.ndarray, drawn: np.ndarray) -> None:
         """Write the values of the donors `drawn` into `z`, shifted along any trend in the cell."""
-        from ghostspark.kernels.donors import copy_values, shift_values  # noqa: PLC0415 (numba is slow)
-
-        copy_values(self.cells.values, self.block, drawn, self.rows, z)
+        cells = self.cells
+        _kernels().copy_values(cells.values, self.block, drawn, self.rows, z)
         for k, response in self._shifted:
-            number, cells = self.numbers[response], self.cells
-            assert number.distinct_values is not None
+            number = self.numbers[response]
             scores = self.scores[response], cells.donor_scores[k], drawn, float(number.unit)
-            shift_values(
+            _kernels().shift_values(
                 cells.is_shifted[k], self.cell, *scores, number.distinct_values, self.rows, z[number.input]
             )
 
@@ -76,31 +76,19 @@ class Match:
         shiftable = (r for r, number in enumerate(self.numbers) if number.distinct_values is not None)
         return [(k, response) for k, response in enumerate(shiftable) if self.cells.is_shifted[k].any()]
 
-    @cached_property
-    def _first_strata(self) -> np.ndarray:
-        return self.cell * MAX_STRATA
+    def _draw(self, n_strata: int, keys: np.ndarray, streams: np.ndarray) -> np.ndarray:
+        cells, drawn = self.cells, np.empty((len(streams), len(keys)), np.int32)
+        ranges = cells.cumulative, cells.guide, cells.starts, self.cell * MAX_STRATA, n_strata
+        _kernels().draw_donors(*ranges, keys, streams, drawn)
+        return drawn
 
-    @property
-    def _label(self) -> int:
-        """What sets this variable's random numbers apart from the others'."""
-        return int(self.block[0])
 
-    def _draw(
-        self, first_strata: np.ndarray, offset: int, count: int, keys: np.ndarray, of_stream: np.uint64
-    ) -> tuple[np.ndarray, np.ndarray]:
-        from ghostspark.kernels.donors import draw_donors  # noqa: PLC0415 (numba is slow)
+@lru_cache(_MAX_CACHED_STREAMS)
+def _streams(count: int, *labels: object) -> np.ndarray:
+    return np.array([stream(*labels, k) for k in range(count)])
 
-        cells, drawn, weight = self.cells, np.empty(len(keys), np.int32), np.empty(len(keys))
-        draw_donors(
-            cells.cumulative,
-            cells.guide,
-            cells.starts,
-            first_strata,
-            offset,
-            count,
-            keys,
-            of_stream,
-            drawn,
-            weight,
-        )
-        return drawn, weight
+
+@cache
+def _kernels() -> ModuleType:
+    """Import the kernels when they are first needed, since numba is slow to import."""
+    return import_module("ghostspark.kernels.donors")

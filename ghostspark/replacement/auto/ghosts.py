@@ -214,5 +214,12 @@ class DonorGhosts:
                     np.ascontiguousarray(np.delete(scores, misled, axis=1)),
                 )
             yield Match(
-                variable.number, variable.block, variable.numbers, cells, rows, cells.find(scores), scores
+                variable.number,
+                variable.block,
+                variable.numbers,
+                fold,
+                cells,
+                rows,
+                cells.find(scores),
+                scores,
             )

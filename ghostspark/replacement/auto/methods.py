@@ -7,10 +7,11 @@ same for the variable. A cell is divided into strata of similar values of the va
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
-from ghostspark.replacement.auto.drawing import Match
+from ghostspark.replacement.auto.cells import MAX_STRATA, Cells
 from ghostspark.replacement.auto.ghosts import DonorGhosts
 from ghostspark.replacement.base import Perturbation, Replacement
 from ghostspark.table.layout import Layout
@@ -33,33 +34,49 @@ class DonorMean(Replacement):
         self.turns = max([1, *self._turns.values()])
         self.bias = ghosts.bias(len(blocks))
 
+    @cached_property
+    def _shares(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        """For each variable: both folds' `_shares_by_cell` side by side, and where each fold's begin.
+
+        The first column is 0, for the rows that keep their value.
+        """
+        found = {}
+        for variable in self.ghosts.variables:
+            parts = [np.zeros((MAX_STRATA, 1)), *(_shares_by_cell(m.cells) for m in variable.matchers)]
+            found[variable.number] = np.hstack(parts), np.cumsum([part.shape[1] for part in parts])
+        return found
+
     def perturbations(self, rows: Rows, repeat: int) -> Iterator[Perturbation]:
         sample, z = self.ghosts.sample, rows.x.copy()
         keys = sample.keys_of(rows)
         matches = [match for fold in self.ghosts.by_fold(rows, keys) for match in self.ghosts.matches(*fold)]
         is_donor = sample.holds(keys).astype(np.intp)
-        keyed = [(match, keys.take(match.rows), _scales(match, is_donor)) for match in matches]
-        shares = {v: np.zeros(len(rows)) for v in self._turns}
+        draws = [m.draw_from_strata(self._turns[m.variable], keys.take(m.rows)) for m in matches]
+        places = {v: np.zeros(len(rows), np.int32) for v in self._turns}
+        for match in matches:
+            start = self._shares[match.variable][1][match.fold]
+            places[match.variable][match.rows] = start + 2 * match.cell + is_donor.take(match.rows)
         for turn in range(self.turns):
-            shares = {v: share for v, share in shares.items() if turn < self._turns[v]}
-            for match, own_keys, scale in keyed:
-                if match.variable in shares:
-                    drawn, weight = match.draw_from_stratum(turn, own_keys)
-                    match.put(z, drawn)
-                    shares[match.variable][match.rows] = scale * weight
+            for match, drawn in zip(matches, draws):
+                if turn < len(drawn):
+                    match.put(z, drawn[turn])
+            shares = {
+                v: self._shares[v][0][turn].take(at) for v, at in places.items() if turn < self._turns[v]
+            }
             blocks = {v: self.blocks[v] for v in (shares if turn else range(self.n_variables))}
             yield Perturbation(self.layout.conform_replacements(z, rows.x), blocks, shares)
 
 
-def _scales(match: Match, is_donor: np.ndarray) -> np.ndarray:
-    """Return what turns the weight of a stratum of each row's cell into its share of the row's effect.
+def _shares_by_cell(cells: Cells) -> np.ndarray:
+    """Return each stratum's share of a row's effect, as (stratum, 2 * cell + whether the row is a donor).
 
     A mean of donors has noise of its own, and a row that is among them pulls it its own way. Both change the
-    mean squared effect by a known factor, which is taken out here. `is_donor` is 0 or 1 for the batch's rows.
+    mean squared effect by a known factor, which is taken out here.
     """
-    cells, noise = match.cells, match.cells.cell_mean_noise
+    noise, weights = cells.cell_mean_noise, cells.stratum_weights
     inflation = 1 + np.array([noise, -noise]) + (1 - noise) * cells.draw_noise
-    return (1 / np.sqrt(inflation) / cells.weight)[is_donor.take(match.rows), match.cell]
+    scales = 1 / np.sqrt(inflation) / weights.sum(axis=1)
+    return (weights.T[:, :, None] * scales.T).reshape(MAX_STRATA, -1)
 
 
 class FewDonors(Replacement):

@@ -121,6 +121,9 @@ def fit_score(
         before_trees = score(linear, codes, rows)
         left = response - before_trees
     tree_input = before_trees if score.slope else linear
+    if score.slope:
+        # In its own training rows a ridge leaves a residual that rises with its prediction: no signal.
+        left = left - _slope(tree_input[:n], left[:n]) * tree_input
     screening = screen_features(rows, split.inputs, left, growth.max_features, [tree_input])
     if not screening.has_signal:
         return replace(score, leaves_only_noise=not split.codes)
@@ -142,6 +145,11 @@ def fit_score(
         if after < _MAX_ERROR_RATIO_FOR_REFIT * before and slope
         else best
     )
+
+
+def _slope(x: np.ndarray, y: np.ndarray) -> float:
+    centred = x - x.mean()
+    return float((centred * y).sum() / max((centred**2).sum(), 1e-9))
 
 
 def _huber_threshold(residual: np.ndarray) -> float:
