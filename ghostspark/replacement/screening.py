@@ -42,22 +42,18 @@ def screen_features(
     if len(candidates) <= count:
         return Screening(candidates, True)
     n, residual = rows.n_train, residual[: rows.n_train]
-    values = np.ones((n, 4), np.float32)
-    for k, tested in enumerate(
-        (rough_ranks(residual), rough_ranks(np.abs(residual)), rows.weight[:n] * residual)
-    ):
-        tested -= tested.mean()
-        values[:, k] = tested / (np.sqrt(np.mean(tested**2)) or 1)
+    series = rough_ranks(residual), rough_ranks(np.abs(residual)), rows.weight[:n] * residual
     tests = partial(_tests, *rows.sample.coarse)
     step = int(np.clip(n // _MIN_FIRST_ROUND_ROWS, 1, _MAX_STEP)) if len(candidates) > 2 * _SHORTLIST else 1
-    statistics, df = tests(candidates, rows.positions[:n:step], values[::step])
+    values = _standardised([part[::step] for part in series])
+    statistics, df = tests(candidates, np.ascontiguousarray(rows.positions[:n:step]), values)
     # Many weak features show in their sum. The shortlist would bias it, so it is taken first.
     together = special.chdtrc(df.sum(), statistics.sum(axis=0)).min() * statistics.shape[1]
     n_tests = statistics.shape[1] * (len(candidates) + len(further))
     if step > 1:
         promise = ((statistics - df) / np.sqrt(df)).max(axis=1)
         candidates = np.sort(candidates[np.argsort(-promise, kind="stable")[:_SHORTLIST]])
-        statistics, df = tests(candidates, rows.positions[:n], values)
+        statistics, df = tests(candidates, rows.positions[:n], values := _standardised(series))
     association = (statistics[:, :2] - df).sum(axis=1) / np.sqrt(df[:, 0])
     best = np.sort(candidates[np.argsort(-association, kind="stable")[:count]])
 
@@ -67,6 +63,15 @@ def screen_features(
         statistics, df = map(np.vstack, zip((statistics, df), own))
     alone = special.chdtrc(df, statistics).min() * n_tests
     return Screening(best, bool(min(alone, together) < _FALSE_SIGNAL_SHARE / 2))
+
+
+def _standardised(series: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the three series with mean 0 and variance 1, and then ones, as (row, 4)."""
+    values = np.ones((len(series[0]), 4), np.float32)
+    for k, tested in enumerate(series):
+        centred = tested - tested.mean()
+        values[:, k] = centred / (np.sqrt(np.mean(centred**2)) or 1)
+    return values
 
 
 def _tests(
@@ -81,7 +86,7 @@ def _tests(
 
     ends = np.cumsum(sizes[features])
     starts, sums = ends - sizes[features], np.zeros((ends[-1], 4), np.float32)
-    sum_by_bin(bins, features.astype(np.int64), starts, *map(np.ascontiguousarray, (positions, values)), sums)
+    sum_by_bin(bins, features.astype(np.int64), starts, positions, values, sums)
     totals, counts = sums[:, :3].astype(float), sums[:, 3:].astype(float)
     statistics = np.add.reduceat(totals**2 / np.maximum(counts, 1), starts)
     return statistics, np.maximum(np.add.reduceat(np.minimum(counts, 1), starts) - 1, 1)
