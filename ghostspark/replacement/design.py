@@ -207,9 +207,10 @@ class Design:
 
         def sums(chosen: slice | np.ndarray) -> TermSums | None:
             weight = None if rows.weight is None else rows.weight[chosen]
-            if self.is_sparse:
-                by_row = terms[chosen]
-                moments = Moments.of_sparse(by_row, self.origin, weight) if by_row.shape[0] else None
+            by_row: np.ndarray | sparse.csr_matrix
+            if isinstance(terms, sparse.csr_matrix):
+                by_row = taken = terms[np.arange(len(rows))[chosen]]
+                moments = Moments.of_sparse(taken, self.origin, weight) if taken.shape[0] else None
             else:
                 moments = Moments.of(part := terms[:, chosen], weight)
                 by_row = np.subtract(part.T, self.origin, order="C") if self.slots else part

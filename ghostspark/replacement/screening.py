@@ -54,7 +54,8 @@ def screen_features(
         promise = ((statistics - df) / np.sqrt(df)).max(axis=1)
         candidates = np.sort(candidates[np.argsort(-promise, kind="stable")[:_SHORTLIST]])
         statistics, df = tests(candidates, rows.positions[:n], values := _standardised(series))
-    association = (statistics[:, :2] - df).sum(axis=1) / np.sqrt(df[:, 0])
+    excess = (statistics - df) / np.sqrt(df)
+    association = np.maximum(excess[:, :2].sum(axis=1), excess[:, 2])
     best = np.sort(candidates[np.argsort(-association, kind="stable")[:count]])
 
     for number in further:

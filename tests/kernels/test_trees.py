@@ -1,9 +1,5 @@
 """Both tree kernels, on random trees, against a plain descent."""
 
-import os
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 
@@ -14,6 +10,7 @@ from ghostspark.scoring.trees import tree_estimator
 from ghostspark.scoring.trees.deep import DeepTrees
 from ghostspark.scoring.trees.shallow import ShallowTrees
 from ghostspark.scoring.trees.symmetric import SymmetricWriter
+from tests.kernels.processors import OTHER_PROCESSORS, run_as
 
 N_FEATURES = 7
 CATEGORIES = {5: 6, 6: 300}
@@ -136,13 +133,8 @@ def test_a_leaf_too_many_for_a_byte_calls_for_the_walk():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("processor", ["haswell", "generic"])
+@pytest.mark.parametrize("processor", OTHER_PROCESSORS)
 def test_with_the_compiler_held_to_another_processor(processor, tmp_path):
-    from llvmlite import binding
-
-    if processor == "haswell" and not binding.get_host_cpu_features().get("avx2"):
-        pytest.skip("this processor has no AVX2")
-    held = {"NUMBA_CPU_NAME": processor, "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
     script = (
         "from tests.kernels.test_trees import check_random_trees\n"
         "from ghostspark.kernels.tree_lanes import run_lanes\n"
@@ -150,7 +142,5 @@ def test_with_the_compiler_held_to_another_processor(processor, tmp_path):
         "(code,) = run_lanes.inspect_asm().values()\n"
         "print('zmm' in code, 'ymm' in code)"
     )
-    done = subprocess.run(
-        [sys.executable, "-c", script], env=os.environ | held, capture_output=True, text=True
-    )
+    done = run_as(processor, script, tmp_path)
     assert done.stdout.split() == ["False", str(processor == "haswell")], done.stderr

@@ -8,6 +8,8 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from benchmarks import real_calibration, refits
 from ghostspark import GhostsparkError, effects, limits, relevance, simulate
+from ghostspark.replacement.auto import fitter
+from ghostspark.replacement.auto.methods import FewDonors
 from ghostspark.system import progress
 from tests import tables
 from tests.brute import assert_same
@@ -314,3 +316,30 @@ def test_a_clusters_own_rows_among_its_donors_do_not_shrink_its_trait():
         found = auto(lambda frame: frame.trait, x, cluster="customer").table.relevance["trait"]
         ratios.append(found / trait.var())
     assert np.mean(ratios) == pytest.approx(1, abs=0.04)
+
+
+def test_a_few_draws_give_a_large_tables_sets_the_relevance_of_the_strata(monkeypatch):
+    x = simulate.correlated_blocks(30_000, [(3, 0.9), (3, 0.9), (2, 0.0)], np.random.default_rng(0))
+    data, made = pd.DataFrame(x).add_prefix("x"), []
+    by_strata = relevance(lambda frame: frame.sum(axis=1), data, ghost="auto").hierarchy
+    monkeypatch.setattr(fitter, "_TOTAL_DRAWS_FOR_SETS", 0)
+    monkeypatch.setattr(fitter, "FewDonors", lambda *given: made.append(FewDonors(*given)) or made[-1])
+    by_draws = relevance(lambda frame: frame.sum(axis=1), data, ghost="auto").hierarchy
+    assert made and {method.turns for method in made} == {2}
+    for found in (by_strata, by_draws):
+        (block,) = found[found.variables.map(sorted).map(["x0", "x1", "x2"].__eq__)].relevance
+        assert block == pytest.approx(3 + 6 * 0.9, rel=0.03)
+
+
+@pytest.mark.thorough
+def test_wide_sets_are_fitted_in_sparks_tasks_to_the_same_answer(spark, monkeypatch):
+    x = simulate.correlated_blocks(1500, [(18, 0.5), (4, 0.8)], np.random.default_rng(0))
+    data, group = pd.DataFrame(x).add_prefix("x"), {"wide": [f"x{j}" for j in range(18)]}
+    data["x0"] += 2 * np.sin(2 * data.x20)
+    monkeypatch.setattr(fitter, "_MIN_COLUMNS_FOR_ENGINE", 2)
+    local, remote = (
+        relevance(lambda frame: frame.x0 * frame.x1 + frame.x20, table, ghost="auto", groups=group)
+        for table in (data, spark.createDataFrame(data).repartition(3))
+    )
+    np.testing.assert_allclose(remote.matrix, local.matrix, atol=1e-9)
+    np.testing.assert_allclose(remote.hierarchy.relevance, local.hierarchy.relevance, atol=1e-9)

@@ -90,7 +90,7 @@ class RidgeFitter:
             slopes = np.vstack(
                 [fit.coefficients for fit in factorised.with_targets(cross, squares).fit(problems)]
             )
-            ridge.coefficients[np.ix_(positions, kept)] = slopes
+            ridge.coefficients[np.array(positions)[:, None], kept] = slopes
             ridge.intercept[positions] = means - slopes @ moments.mean[kept]
         return ridge
 
