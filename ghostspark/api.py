@@ -151,7 +151,7 @@ def select(
 ) -> Selection:
     """Find a large set of variables that the model can do without, with no refit.
 
-    Variables go one at a time, and the ghosts are fitted again on those that remain. So of two near-copies
+    Variables go step by step, and the ghosts are fitted again on those that remain. So of two near-copies
     that the model needs, one stays. The search uses a sample, and the cost of its answer is then measured on
     the whole table. The arguments that are not listed here are those of `relevance`.
 

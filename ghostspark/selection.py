@@ -28,6 +28,7 @@ class Selection:
         drop: Those that can go together, in the order in which they went.
         path: A row for each of those: variable, and the loss_increase of replacing it and all before it.
             The last row is measured on the whole table. The others may be estimates from its sample.
+            On a long path, variables that went in one step all show the figure of its last.
         needed: A row for each variable that was tried and stays: what replacing it added when last tried.
         tolerance: The loss increase that was allowed.
         loss: The model's own mean loss.

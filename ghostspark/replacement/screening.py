@@ -28,7 +28,7 @@ class Screening:
     features: np.ndarray
     """The features that are most associated with the residual, in ascending order."""
     has_signal: bool
-    """False if the tests show the residual to be no more than noise, so that trees would add nothing."""
+    """False if there are many candidates, and none shows more than chance. Trees seldom help then."""
 
 
 def screen_features(
@@ -37,11 +37,11 @@ def screen_features(
     """Keep the `count` best of the `candidates`, by Kruskal-Wallis statistics in the training rows.
 
     `further` are the values of numbers that the trees get in any case. If all candidates can be kept, nothing
-    is tested: trees may then find what no single feature shows.
+    is tested.
     """
     if len(candidates) <= count:
         return Screening(candidates, True)
-    n, residual = rows.n_train, residual[: rows.n_train]
+    n, residual, is_narrow = rows.n_train, residual[: rows.n_train], len(candidates) <= 2 * count
     series = rough_ranks(residual), rough_ranks(np.abs(residual)), rows.weight[:n] * residual
     tests = partial(_tests, *rows.sample.coarse)
     step = int(np.clip(n // _MIN_FIRST_ROUND_ROWS, 1, _MAX_STEP)) if len(candidates) > 2 * _SHORTLIST else 1
@@ -57,7 +57,9 @@ def screen_features(
     excess = (statistics - df) / np.sqrt(df)
     association = np.maximum(excess[:, :2].sum(axis=1), excess[:, 2])
     best = np.sort(candidates[np.argsort(-association, kind="stable")[:count]])
-
+    # Where most candidates are kept, trees are cheap, and may find a pair that shows nothing singly.
+    if is_narrow:
+        return Screening(best, True)
     for number in further:
         bins, sizes = rough_bins(number[:n], N_COARSE_BINS)[:, None], np.array([N_COARSE_BINS])
         own = _tests(bins, sizes, np.arange(1), np.arange(n), values)

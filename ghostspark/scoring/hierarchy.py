@@ -68,9 +68,7 @@ def measure_with_sets(
     with progress.step("Measuring the sets"):
         sample = sample.with_rows(measurement.sums.extreme_rows)
         sets.estimate(sample, 1.0, with_singles="ghost" not in methods)
-    # If the driver holds the whole table, a further pass is cheap. Otherwise only the top set is worth one.
-    while not all(map(sets.is_on_every_row, (leading := _leading(sets))[: None if is_whole_table else 1])):
-        missed = [members for members in leading if not sets.is_on_every_row(members)]
+    while missed := _missed(sets, is_whole_table):
         try:
             layers = sets.replacements(missed)
             if is_whole_table:
@@ -83,6 +81,15 @@ def measure_with_sets(
         except Exception as error:
             sets.mark_refused(missed, error)
     return measurement, sets
+
+
+def _missed(sets: SetRelevances, is_whole_table: bool) -> list[VariableSet]:
+    """Return the sets to score in a further pass, if one is called for."""
+    leading, again = _leading(sets), sets.to_score_again()
+    # If the driver holds the whole table, a further pass is cheap. Otherwise only the top set is worth one.
+    if not again and all(map(sets.is_on_every_row, leading[: None if is_whole_table else 1])):
+        return []
+    return [members for members in dict.fromkeys([*leading, *again]) if not sets.is_on_every_row(members)]
 
 
 def _leading(sets: SetRelevances) -> list[VariableSet]:

@@ -46,6 +46,8 @@ _PREDICTION_SHARE_PER_LAYER = 0.02
 _MIN_PREDICTIONS_PER_LAYER = 2_000
 # On fewer rows, a mean of squares is too skewed for its interval to hold.
 _MIN_ROWS_PER_LAYER = 400
+# A few draws for each row must measure a set to within this share, or it is scored again with all the strata.
+_MAX_ERROR_OF_FEW_DRAWS = 0.1
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,8 @@ class SetRelevances:
         """The error message for each set whose ghosts could not be fitted or scored."""
         self.variance = np.nan
         """The variance of the model's output, once it has been measured."""
+        self._too_noisy: set[VariableSet] = set()
+        """The sets that rest on so few rows that a few draws for each row could not measure them."""
         self._fitted: dict[Layer, Replacement] = {}
         self._samples: dict[int, DriverRows] = {}
 
@@ -107,8 +111,17 @@ class SetRelevances:
 
     def replacements(self, sets: Iterable[VariableSet]) -> dict[MethodKey, Replacement]:
         """Arrange the sets in layers, and return each layer's ghosts, to be scored on every row."""
-        fitter, layers = self._evaluator.ghosts, pack_disjoint_sets(sets)
-        return {layer: fitter.for_whole_table(layer, self._replacement(layer)) for layer in layers}
+        cheaper = self._evaluator.ghosts.for_whole_table
+        exact = {layer: self._replacement(layer) for layer in pack_disjoint_sets(sets)}
+        return {
+            layer: cheaper(layer, method) if self._too_noisy.isdisjoint(layer) else method
+            for layer, method in exact.items()
+        }
+
+    def to_score_again(self) -> list[VariableSet]:
+        """Return the sets that a pass measured too roughly, and that no later pass has measured."""
+        waiting = self._too_noisy - self.refused.keys()
+        return sorted(members for members in waiting if not self.is_on_every_row(members))
 
     def record(
         self, sums: Sums, methods: Mapping[MethodKey, Method], is_sampled: bool, as_counts: bool
@@ -127,7 +140,9 @@ class SetRelevances:
                 for members, mean, error, bias in zip(
                     layer, layer_sums.relevance.mean, errors, method.bias.T
                 ):
-                    if not (is_sampled and self.is_on_every_row(members)):
+                    if method.turns_are_draws and not error <= _MAX_ERROR_OF_FEW_DRAWS * mean:
+                        self._too_noisy.add(members)
+                    elif not (is_sampled and self.is_on_every_row(members)):
                         self.measured[members] = SetRelevance(
                             mean, error, degrees_of_freedom, bias, is_sampled
                         )

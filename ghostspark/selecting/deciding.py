@@ -185,5 +185,7 @@ def _longest_within(
         if ([cost.reported.mean, cost.robust.mean] <= budgets).all()
     )
     kept = max(within, key=len, default=())
-    path = {v: measured.get(kept[: k + 1], found.path[v]) for k, v in enumerate(kept)}
+    # The variables of one step share its cost, which is that of the last one that goes.
+    ends = {id(found.path[v]): kept[: k + 1] for k, v in enumerate(kept)}
+    path = {v: measured.get(ends[id(found.path[v])], found.path[v]) for v in kept}
     return Decision(replace(found, path=path), sums)

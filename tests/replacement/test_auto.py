@@ -343,3 +343,18 @@ def test_wide_sets_are_fitted_in_sparks_tasks_to_the_same_answer(spark, monkeypa
     )
     np.testing.assert_allclose(remote.matrix, local.matrix, atol=1e-9)
     np.testing.assert_allclose(remote.hierarchy.relevance, local.hierarchy.relevance, atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_set_that_rests_on_a_few_rows_is_not_left_to_a_few_draws(seed, monkeypatch):
+    x = simulate.correlated_blocks(3000, [(2, 0.9999), (1, 0.0)], np.random.default_rng(seed))
+    data = pd.DataFrame(x).add_prefix("x").assign(flag=np.arange(3000) < 4)
+    monkeypatch.setattr(limits, "small_sample_rows", lambda width: 500)
+
+    def of_twins():
+        sets = relevance(lambda z: z.x2 + 10 * z.flag * (z.x0 + z.x1), data, ghost="auto").hierarchy
+        return sets.set_index(sets.variables.map(sorted).map(" ".join)).relevance["x0 x1"]
+
+    by_strata = of_twins()
+    monkeypatch.setattr(fitter, "_TOTAL_DRAWS_FOR_SETS", 0)
+    assert of_twins() == pytest.approx(by_strata)

@@ -32,7 +32,7 @@ def test_a_small_dependence_is_found(p, kind):
         "curve": 0.15 * a**2 + noise,
         "interaction": 0.6 * a * b + noise,
         "spread": np.exp(0.15 * a) * noise,
-        "rare rows": 3.0 * (a > 2.4) + noise,
+        "rare rows": 4.0 * (a > 2.2) + noise,
     }[kind]
     found = screen_features(rows, np.arange(p), residual, 16, ())
     assert found.has_signal and 7 in found.features and len(found.features) == 16

@@ -170,7 +170,7 @@ def make_cells(candidates: DonorCandidates, min_donors: float) -> Cells:
 
 
 def _guide(cumulative: np.ndarray) -> np.ndarray:
-    """Count the entries up to each whole number, less one. It reaches two past the last."""
+    """Return `Cells.guide`. It has one more entry than any point needs, to bound the search from above."""
     ceilings = np.ceil(cumulative).astype(np.intp)
     return (np.cumsum(np.bincount(ceilings, minlength=ceilings[-1] + 2)) - 1).astype(np.int32)
 

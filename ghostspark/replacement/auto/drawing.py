@@ -74,7 +74,8 @@ class Match:
     def _shifted(self) -> list[tuple[int, int]]:
         """The numbers that some cell shifts, each by its position among the shiftable ones and among all."""
         shiftable = (r for r, number in enumerate(self.numbers) if number.distinct_values is not None)
-        return [(k, response) for k, response in enumerate(shiftable) if self.cells.is_shifted[k].any()]
+        # The conditional test's cells shift nothing, and have no rows here.
+        return [(k, r) for k, (r, cells) in enumerate(zip(shiftable, self.cells.is_shifted)) if cells.any()]
 
     def _draw(self, n_strata: int, keys: np.ndarray, streams: np.ndarray) -> np.ndarray:
         cells, drawn = self.cells, np.empty((len(streams), len(keys)), np.int32)

@@ -30,8 +30,8 @@ _TOTAL_DRAWS = 20_000
 _DRAWS_PER_ROW = (4, 12)
 # The noise averages out over the rows, so from this many on, the two that the jackknife needs are enough.
 _MIN_ROWS_FOR_TWO_DRAWS = 50_000
-# A pass makes this many draws for a set over all rows, or two for each row. Their noise is then a few
-# thousandths of its relevance. Where that is not half the cost of one for each stratum, the strata are used.
+# A pass makes this many draws for a set over all rows, or two for each row. Their noise is then small,
+# unless the set rests on few rows. Where that does not halve the cost, the strata are used.
 _TOTAL_DRAWS_FOR_SETS = 400_000
 # Sets with fewer columns in all are fitted on the driver, in less time than a Spark job takes to start.
 _MIN_COLUMNS_FOR_ENGINE = 100
