@@ -24,14 +24,15 @@ variables that have a treatment, and all those of a run with a correction. Versi
 _RARE_VALUES = "its rare values are oversampled for the donors"
 _LOOKED_UP = "a nested category in it is looked up"
 _BY_CLUSTER = "its regressor is cross-fitted by cluster"
-# This correction changes the draws only as another seed would, so results still compare across it.
+# These two corrections change the draws only as another seed would, so results still compare across them.
+_OTHER_DONORS = "The donors are drawn with other random numbers."
 _RESCALED_WEIGHTS = "The random draws do not depend on the scale of the weights."
 _ROWS_DROPPED = "rows that hold the model's code for a missing value are dropped"
 
 
 def is_remeasured(name: str, result: Result, since: int) -> bool:
     """Return whether `result` measures the variable differently than `MEASURE_VERSION` `since` did."""
-    corrections = set(result.provenance.get("corrections", ())) - {_RESCALED_WEIGHTS}
+    corrections = set(result.provenance.get("corrections", ())) - {_OTHER_DONORS, _RESCALED_WEIGHTS}
     if since < 2 and (name in result.treatment or corrections):
         return True
     if since < 4 and any(
@@ -87,6 +88,12 @@ def corrections(method: str, layout: Layout, model: Model, diagnostics: Diagnost
         layout.variables
     ):
         notes.append("Inputs that are not measured predict the ghosts too.")
+    if (
+        method in ("ghost", "conditional")
+        and diagnostics.ghosts
+        and not diagnostics.ghosts.quality.regressions
+    ):
+        notes.append(_OTHER_DONORS)
     if roles.weight_unit and method in ("permutation", "conditional"):
         notes.append(_RESCALED_WEIGHTS)
     if method == "omission" and diagnostics.refits_are_adjusted:
