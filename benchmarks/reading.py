@@ -19,10 +19,10 @@ from ghostspark.sources.source import Source
 
 _TWO_CALLS = """
 import sys, time, joblib, ghostspark
-model, x = joblib.load(sys.argv[1])
+model, x, ghost = joblib.load(sys.argv[1])
 for _ in range(2):
     started = time.perf_counter()
-    ghostspark.relevance(model, x)
+    ghostspark.relevance(model, x, ghost=ghost)
     print(time.perf_counter() - started)
 """
 
@@ -50,16 +50,17 @@ def csv_files(folder: Path) -> None:
 def first_calls(folder: Path) -> None:
     x = simulate.workload(20_000).drop(columns="y")
     cases = {
-        BOOSTING: (fitted(BOOSTING), x),
-        "forest": (fitted("forest"), x),
-        "flights": under_lightgbm("flights"),
+        BOOSTING: (fitted(BOOSTING), x, "linear"),
+        "forest": (fitted("forest"), x, "linear"),
+        "flights": (*under_lightgbm("flights"), "linear"),
+        'histogram boosting, `ghost="auto"`': (fitted(BOOSTING), x, "auto"),
     }
     heading(
         "A first call, with nothing compiled", "Model or table", "First, s", "Warm, s", "More, s", "Target"
     )
-    for name, case in cases.items():
+    for number, (name, case) in enumerate(cases.items()):
         joblib.dump(case, path := folder / "case.joblib")
-        fresh = os.environ | {"NUMBA_CACHE_DIR": str(folder / name)}
+        fresh = os.environ | {"NUMBA_CACHE_DIR": str(folder / f"cache-{number}")}
         first, warm = map(
             float, subprocess.check_output([sys.executable, "-c", _TWO_CALLS, path], env=fresh).split()
         )

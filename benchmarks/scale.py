@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -93,37 +94,51 @@ def apart(function: Any, *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
-def main() -> None:
-    model, wide_model = fitted(BOOSTING), fitted(BOOSTING, 2000, 2000)
+def wide(scratch: Path) -> None:
+    folders = (write_table(scratch / f"wide-{rows}", rows, 2000) for rows in (100_000, 5_000))
+    row("p = 2,000", "100,000", 2, *apart(cost, fitted(BOOSTING, 2000, 2000), *folders, 2, 1))
+
+
+def ten_times(name: str, model: Any, folders: list[str], ghost: str = "linear") -> list[tuple[Any, ...]]:
+    """Print the costs of a million rows and of ten, and return the lines that compare them."""
+    warm_up, million, ten = folders
+    small, large = (
+        apart(cost, model, million, warm_up, 2, 3, ghost),
+        apart(cost, model, ten, warm_up, 2, 1, ghost),
+    )
+    row(name, "1,000,000", 2, *small)
+    row(name, "10,000,000", 2, *large)
+    return [
+        (name, measure, after / before, verdict(after / before, most))
+        for measure, before, after, most in zip(Cost._fields, small, large, (11, 1.2, 1.2))
+    ]
+
+
+def main(only: list[str]) -> None:
+    """`only` may be ["auto"], for the donor ghosts alone."""
+    model, sizes = fitted(BOOSTING), (10_000, 1_000_000, 10_000_000)
     with tempfile.TemporaryDirectory() as scratch:
-        sizes = [(10_000, 50), (1_000_000, 50), (10_000_000, 50), (5_000, 2000), (100_000, 2000)]
-        few, million, ten, few_wide, wide = (write_table(Path(scratch, f"{n}-{p}"), n, p) for n, p in sizes)
-        on_flights, x = under_lightgbm("flights")
-        flights = [write_flights(Path(scratch, f"flights-{n}"), x, n) for n, _ in sizes[:3]]
+        few, million, ten = folders = [write_table(Path(scratch, str(rows)), rows) for rows in sizes]
         heading("Scale", "Table", "Rows", "Cores", "Seconds", "Driver, MB", "Worker, MB")
-        row("p = 2,000", "100,000", 2, *apart(cost, wide_model, wide, few_wide, 2, 1))
-        row("p = 50", "1,000,000", 1, *apart(cost, model, million, few, 1, 3))
-        costs = {}
-        for name, (own, ghost, warm_up, *folders) in {
-            "p = 50": (model, "linear", few, million, ten),
-            'p = 50, `ghost="auto"`': (model, "auto", few, million, ten),
-            "flights": (on_flights, "linear", *flights),
-        }.items():
-            costs[name] = [
-                apart(cost, own, folder, warm_up, 2, rounds, ghost) for folder, rounds in zip(folders, (3, 1))
-            ]
-            for rows, found in zip(("1,000,000", "10,000,000"), costs[name]):
-                row(name, rows, 2, *found)
+        ratios = ten_times('p = 50, `ghost="auto"`', model, folders, "auto")
+        if not only:
+            wide(Path(scratch))
+            row("p = 50", "1,000,000", 1, *apart(cost, model, million, few, 1, 3))
+            ratios += ten_times("p = 50", model, folders)
+            on_flights, x = under_lightgbm("flights")
+            flights = [write_flights(Path(scratch, f"flights-{rows}"), x, rows) for rows in sizes]
+            ratios += ten_times("flights", on_flights, flights)
 
         heading("Ten times the rows", "Table", "Measure", "Ratio", "Target")
-        for name, (small, large) in costs.items():
-            for measure, before, after, most in zip(Cost._fields, small, large, (11, 1.2, 1.2)):
-                row(name, measure, after / before, verdict(after / before, most))
-
-        heading("Precision", "`precision`", "Rows scored", "Seconds", "Times faster", "Stated error", "Found")
-        for line in apart(precision, model, ten, few):
+        for line in ratios:
             row(*line)
+        if not only:
+            heading(
+                "Precision", "`precision`", "Rows scored", "Seconds", "Times faster", "Stated error", "Found"
+            )
+            for line in apart(precision, model, ten, few):
+                row(*line)
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])
