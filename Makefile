@@ -5,7 +5,7 @@ export SPARK_LOCAL_IP := 127.0.0.1
 export MLFLOW_DISABLE_TELEMETRY := true
 export AWS_EC2_METADATA_DISABLED := true
 
-.PHONY: demo test test-thorough test-services test-lake test-release test-slow test-oldest snapshots lint drill bench calibration accuracy selection
+.PHONY: demo test test-thorough test-services test-lake test-release test-slow test-sweeps test-oldest snapshots lint drill bench calibration accuracy selection
 
 demo: .venv/with-spark
 	$(BIN)/ghostspark demo
@@ -26,6 +26,9 @@ test-release: .venv/with-dev
 test-slow: .venv/with-dev
 	$(BIN)/python -m pytest -n 2 --dist loadgroup -m 'thorough or service or release'
 
+test-sweeps: .venv/with-dev
+	$(BIN)/python -m pytest -n 2 --dist loadgroup -m sweep --every-case
+
 snapshots: .venv/with-dev
 	$(BIN)/python -m tests.release.snapshot_files "$$REASON" $(MODULES)
 
@@ -42,7 +45,7 @@ lint: .venv/with-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
 
-drill: .venv/with-dev
+drill: test-sweeps
 	$(BIN)/python -m pytest -m drill -rP
 	for runtime in 16.4 17.3 serverless-4; do .ci/runtime $$runtime || exit; done
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-pytest_plugins = ["tests.workspace"]
+pytest_plugins = ["tests.sweeps", "tests.workspace"]
 
 ROOT = Path(__file__).resolve().parent.parent
 

@@ -104,6 +104,7 @@ CASES = [nested_categories, clusters, typos, weights, rare_values]
 
 @pytest.mark.parametrize("ghost", GHOSTS)
 @pytest.mark.parametrize("make", CASES)
+@pytest.mark.sweep(7)
 def test_every_entry_point_gives_the_same_cost(make, ghost):
     model, data, roles = case(make)
     for names in (["b"], PAIR):
@@ -122,6 +123,7 @@ ONCE_EACH = set(zip(CASES, ["auto", "regressor", "additive", "ridge", "linear"])
         for pair in product(CASES, GHOSTS)
     ],
 )
+@pytest.mark.sweep(2)
 def test_spark_gives_the_costs_of_the_local_engine(spark, make, ghost):
     model, data, roles = case(make)
     options, both = {"ghost": GHOSTS[ghost], "target": "y", **roles}, (tables.to_spark(spark, data), data)

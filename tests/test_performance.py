@@ -213,6 +213,7 @@ def test_ranking_losses_are_scikit_learns(kind, rows, loss, metric):
 
 
 @pytest.mark.parametrize("loss", ["auc", "average_precision"])
+@pytest.mark.sweep(1)
 def test_the_error_of_a_ranking_loss_is_its_spread_over_tables(loss):
     def model(x):
         return special.expit(1.5 * x.a + x.b + 0.5 * x.c)

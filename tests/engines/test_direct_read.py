@@ -67,6 +67,7 @@ def random_read(spark, root, rng):
 
 
 @pytest.mark.thorough
+@pytest.mark.sweep(0)
 def test_random_folders(spark, tmp_path):
     from py4j.protocol import Py4JJavaError
     from pyspark.errors import PySparkException

@@ -70,6 +70,7 @@ def test_a_fault_in_the_direct_read_or_in_numbered_work_is_an_error(spark, monke
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("fault", ["a lost summary", "a task that counts twice"])
+@pytest.mark.sweep(1)
 def test_a_fault_after_a_transform_is_not_taken_for_rows_that_the_model_dropped(spark, monkeypatch, fault):
     frame = to_spark(spark, X)
     stages = [VectorAssembler(inputCols=["a", "b"], outputCol="features"), LinearRegression(labelCol="c")]
@@ -99,6 +100,7 @@ def test_a_small_limit_on_results_is_explained(spark):
 
 
 @pytest.mark.thorough
+@pytest.mark.sweep(0)
 def test_a_retried_task_writes_the_same_bytes(spark, monkeypatch):
     """Spark aborts a job in which it does not."""
     attempts = []

@@ -71,6 +71,7 @@ def test_both_engines_agree(spark, ghost, monkeypatch):
 
 
 @pytest.mark.parametrize("ghost", ["linear", "auto"])
+@pytest.mark.sweep(1)
 def test_transform_agrees_with_the_shortcut(spark, ghost):
     _, data = table()
     data = data[:300].assign(a=lambda x: x.a.fillna(-999), label=lambda x: (x.y > x.y.median()) * 1.0)

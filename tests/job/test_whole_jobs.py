@@ -209,6 +209,7 @@ def test_spark_connect(table, tmp_path):
 
 
 @pytest.mark.service
+@pytest.mark.sweep(0)
 def test_spark_ml_from_mlflow_on_spark_connect(spark, table, tmp_path):
     import mlflow.spark
     from pyspark.ml import Pipeline, feature, regression

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-OTHER_PROCESSORS = ["haswell", "generic"]
+OTHER_PROCESSORS = ["generic", "haswell"]
 
 
 def run_as(processor, script, cache):

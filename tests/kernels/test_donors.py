@@ -165,6 +165,7 @@ def test_against_numpy(check):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("processor", OTHER_PROCESSORS)
+@pytest.mark.sweep(1)
 def test_with_the_compiler_held_to_another_processor(processor, tmp_path):
     script = "from tests.kernels.test_donors import *\nfor check in CHECKS: test_against_numpy(check)"
     done = run_as(processor, script, tmp_path)

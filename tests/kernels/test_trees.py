@@ -134,6 +134,7 @@ def test_a_leaf_too_many_for_a_byte_calls_for_the_walk():
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("processor", OTHER_PROCESSORS)
+@pytest.mark.sweep(1)
 def test_with_the_compiler_held_to_another_processor(processor, tmp_path):
     script = (
         "from tests.kernels.test_trees import check_random_trees\n"

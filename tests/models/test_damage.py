@@ -106,6 +106,7 @@ def check_damage(name, seeds, command):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", SAVERS)
+@pytest.mark.sweep(3)
 def test_damage_at_random(name, command):
     first = 5 * list(SAVERS).index(name)
     check_damage(name, [first, first + 1 + first % 4], command)

@@ -61,6 +61,7 @@ def refused_model(name, frame):
     return fpm.FPGrowth().fit(baskets), baskets
 
 
+@pytest.mark.sweep(0)
 def test_a_recommenders_ids_are_categories(spark):
     x = pd.DataFrame({"user": DATA.three.astype(int), "item": DATA.two.astype(int) + 2 * (X.b > 6)})
     frame = to_spark(spark, x.assign(rating=DATA.y), 1)
@@ -73,6 +74,7 @@ def test_a_recommenders_ids_are_categories(spark):
 
 
 @pytest.mark.parametrize("name", [name for name in ESTIMATORS if name != "ALS"])
+@pytest.mark.sweep(3)
 def test_each_matches_the_loop_or_is_refused_with_a_remedy(spark, frame, name):
     if name in REFUSED:
         with pytest.raises(GhostsparkError, match=REFUSED[name]):
@@ -99,6 +101,7 @@ def test_each_matches_the_loop_or_is_refused_with_a_remedy(spark, frame, name):
 
 
 @pytest.mark.parametrize(("label", "scorer"), [("two", "auto"), ("two", "predict"), ("three", "auto")])
+@pytest.mark.sweep(1)
 def test_the_xgboost_classifier(frame, label, scorer):
     model = Pipeline(stages=[assembled(*X), SparkXGBClassifier(label_col=label, n_estimators=4)]).fit(frame)
     booster = model.stages[-1].get_booster()
@@ -110,6 +113,7 @@ def test_the_xgboost_classifier(frame, label, scorer):
     assert result.mspe == pytest.approx(np.sum((chances - hits) ** 2, axis=None) / len(X), rel=1e-5)
 
 
+@pytest.mark.sweep(0)
 def test_an_array_of_features_by_slot(frame):
     arrays = frame.select(F.array("a", "b").alias("features"), F.col("y").alias("label"))
     model = SparkXGBRegressor(n_estimators=3).fit(arrays)
@@ -122,6 +126,7 @@ def test_an_array_of_features_by_slot(frame):
 
 
 @pytest.mark.parametrize("values", [("no", "yes"), (0, 1), (False, True)], ids=str)
+@pytest.mark.sweep(1)
 def test_a_formulas_classes_and_columns(spark, values):
     data = X.assign(c=X.a + Y / 9, won=np.array(values)[DATA.two.astype(int)])
     frame = to_spark(spark, data, 1)
@@ -138,6 +143,7 @@ class Product(Transformer):
         return frame.withColumn("made", F.col("a") * F.col("s.b"))
 
 
+@pytest.mark.sweep(0)
 def test_a_custom_transformer_and_the_fields_of_a_struct(frame):
     nested = frame.select("a", F.struct("b", "three").alias("s"), F.col("y").alias("label"), "two")
     model = Pipeline(stages=[Product(), assembled("made", "a"), regression.LinearRegression()]).fit(nested)
@@ -154,6 +160,7 @@ def test_a_custom_transformer_and_the_fields_of_a_struct(frame):
     )
 
 
+@pytest.mark.sweep(0)
 def test_a_code_in_sql_and_a_sliced_vector(spark):
     x = X.assign(zone=DATA.three.astype(int), c=X.a + Y / 9)
     frame = to_spark(spark, x.assign(label=Y), 1)

@@ -50,6 +50,7 @@ def saved(folder, power):
     return str(folder / "pipeline"), str(folder / "script")
 
 
+@pytest.mark.sweep(0)
 def test_two_versions_of_a_models_modules_by_every_way_of_loading(spark, tmp_path, monkeypatch):
     frame = to_spark(spark, X, 4)
     for power in (2, 3):

@@ -350,6 +350,7 @@ def test_no_objective_drops_a_planted_variable(make, y):
         ("AFTSurvivalRegression", POSITIVE, {"censorCol": "seen"}),
     ],
 )
+@pytest.mark.sweep(1)
 def test_no_spark_objective_drops_a_planted_variable(spark, name, y, settings):
     model, table = spark_model(spark, name, y, **settings), X.assign(y=y * 1.0)
     assert "a" in select(model, spark.createDataFrame(table), target="y", ghost="linear").keep

@@ -104,6 +104,7 @@ def random_case(seed):
 @pytest.mark.parametrize(
     "seed", [*range(6), *(pytest.param(s, marks=pytest.mark.thorough) for s in range(6, 48))]
 )
+@pytest.mark.sweep(10)
 def test_random_pipelines(seed):
     model, x, read, is_opaque = random_case(seed)
     own, tolerance = model.predict(x), 1e-9 if (x.dtypes != "float32").all() else 1e-4

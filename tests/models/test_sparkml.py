@@ -77,6 +77,7 @@ MARKS = {regression.LinearRegression: (), regression.GBTRegressor: pytest.mark.d
         for case in CASES
     ],
 )
+@pytest.mark.sweep(1)
 def test_pipelines_by_raw_column(spark, real, prepared, scorer, estimator, settings, label):
     x, frame = real
     slots = ["standard", "unit", "bounded", "rooms", "lift", "flags" if scorer == "linear" else "code"]
@@ -129,6 +130,7 @@ def test_a_stage_that_drops_rows_does_not_misalign_the_effects(spark):
     np.testing.assert_allclose(exported, a, atol=1e-10)
 
 
+@pytest.mark.sweep(0)
 def test_a_vector_column_by_named_slot_and_a_saved_folder(spark, tmp_path):
     x, y = tables.numeric(150)
     frame = assembled(*x).transform(to_spark(spark, x.assign(label=y))).select("features", "label")

@@ -8,9 +8,11 @@ from tests.release import snapshot_files
 from tests.release.outcomes import agree
 from tests.release.snapshot_files import MODULES, Snapshot, cases_of, is_unannounced, other_versions
 
+# A module's cases share one process, which a worker of xdist must not start twice.
+_MARKS = {module: [pytest.mark.xdist_group(module)] for module in MODULES}
+_MARKS["spark"].append(pytest.mark.sweep(3))
 _CASES = [
-    # A module's cases share one process, which a worker of xdist must not start twice.
-    pytest.param(module, case, id=f"{module}/{case}", marks=pytest.mark.xdist_group(module))
+    pytest.param(module, case, id=f"{module}/{case}", marks=_MARKS[module])
     for module in MODULES
     for case in cases_of(module)
 ]

@@ -247,6 +247,7 @@ def test_on_diamonds_it_is_near_the_refits():
 
 
 @pytest.mark.thorough
+@pytest.mark.sweep(0)
 def test_on_diamonds_the_size_variables_are_near_a_refit_that_can_work_them_out():
     found = refits.diamond_sizes(without_typos=True)
     assert (refits.times_off(found["auto"] / found["helped"]) < 3).all()

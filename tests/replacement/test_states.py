@@ -221,6 +221,7 @@ def of_zips(frame):
 
 @pytest.mark.parametrize("levels", [100, 1500])
 @pytest.mark.parametrize("ghost", ["linear", "ridge", "additive", "auto"])
+@pytest.mark.sweep(3)
 def test_what_a_pooled_category_determines_has_no_relevance(levels, ghost):
     x = zips(levels)
     result = relevance(of_zips, x, ghost=ghost)

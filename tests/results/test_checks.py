@@ -140,6 +140,7 @@ def test_the_diamonds_typo_is_named():
     assert "y = 58.9 where about" in about(result, "y")
 
 
+@pytest.mark.sweep(0)
 def test_on_heavy_tails_an_interval_holds_or_is_doubted():
     truth, held, doubted = np.exp(2) - np.exp(1), [], []
     for seed in range(100):

@@ -33,6 +33,7 @@ def linear_in(weights):
     )
 
 
+@pytest.mark.sweep(1)
 def test_samples_of_one_population_are_quiet(model):
     results = [
         relevance(model, sample(rows, seed), hierarchy=False)

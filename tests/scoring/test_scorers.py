@@ -127,6 +127,7 @@ def test_classifiers(scorer, model, n_classes):
 
 
 @pytest.mark.parametrize("n_classes", [2, 3])
+@pytest.mark.sweep(1)
 def test_margins(n_classes):
     x, y = tables.numeric()
     labels = pd.qcut(y, n_classes, labels=False)
@@ -195,6 +196,7 @@ def encoding(encoder, sparse_threshold=0.0):
     ],
     ids=name_of,
 )
+@pytest.mark.sweep(5)
 def test_pipelines_with_text_and_gaps(scorer, model, groups):
     x, y = tables.mixed(gaps=True)
     check(model.fit(x, y), x, model.predict, scorer, ["d"], groups=groups)
@@ -210,6 +212,7 @@ def category_models():
 
 @pytest.mark.parametrize("trained_with_gaps", [False, True])
 @pytest.mark.parametrize("model", category_models(), ids=name_of)
+@pytest.mark.sweep(3)
 def test_native_categories_and_missing_directions(model, trained_with_gaps):
     x, y = tables.mixed(gaps=trained_with_gaps)
     test = tables.mixed(seed=1, gaps=True)[0]

@@ -6,10 +6,12 @@ from benchmarks import calibration
 
 
 @pytest.mark.parametrize("kind", calibration.MODELS)
+@pytest.mark.sweep(1)
 def test_intervals_cover(kind):
     assert 0.92 <= calibration.coverage(kind, samples=50, population=200_000) <= 0.98
 
 
+@pytest.mark.sweep(0)
 def test_the_conditional_test_keeps_its_level_where_the_pseudo_f_does_not():
     shares = calibration.rejections("boosted", runs=10, rows=3_000)
     # 10 or more of 100 would have a chance of 3 % at the nominal level.

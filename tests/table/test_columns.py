@@ -98,6 +98,7 @@ def test_gaps_do_not_shrink_a_ghosts_slopes(depends_on_others):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("gram_budget", [limits.MAX_GRAM_BYTES, 1])
+@pytest.mark.sweep(3)
 def test_random_gaps_and_weights_match_the_loop(seed, gram_budget, monkeypatch):
     monkeypatch.setattr(limits, "MAX_BATCH_ROWS", 64)
     monkeypatch.setattr(limits, "MAX_GRAM_BYTES", gram_budget)
