@@ -16,7 +16,7 @@ def pytest_collection_modifyitems(config, items):
     sweeps = defaultdict(list)
     for item in () if config.getoption("--every-case") else items:
         if marker := item.get_closest_marker("sweep"):
-            sweeps[item.path, item.originalname, *marker.args].append(item)
+            sweeps[item.path, item.originalname, marker.args[0]].append(item)
     left_out = set()
     for (*_, count), cases in sweeps.items():
         left_out |= set(cases) - {cases[k * len(cases) // count] for k in range(count)}
