@@ -22,7 +22,7 @@ from ghostspark.stats.moments import Moments
 from ghostspark.stats.splines import SplineBasis
 from ghostspark.table.rows import Rows
 
-# Sparse products cost about this squared times as much for each entry as dense ones.
+# Sparse products are the faster ones once under a tenth of the terms in a row differ from 0.
 _MIN_TERMS_PER_STORED = 10
 # They hold the rows this many times over: plain, weighted and transposed, each with its indices.
 _COPIES_OF_SPARSE_ROWS = 5

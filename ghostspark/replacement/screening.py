@@ -34,7 +34,7 @@ class Screening:
 def screen_features(
     rows: BinnedRows, candidates: np.ndarray, residual: np.ndarray, count: int, further: Sequence[np.ndarray]
 ) -> Screening:
-    """Keep the `count` best of the `candidates`, by Kruskal-Wallis statistics in the training rows.
+    """Keep the `count` best of the `candidates`, by chi-squared tests in the training rows.
 
     `further` are the values of numbers that the trees get in any case. If all candidates can be kept, nothing
     is tested.
@@ -51,10 +51,10 @@ def screen_features(
     together = special.chdtrc(df.sum(), statistics.sum(axis=0)).min() * statistics.shape[1]
     n_tests = statistics.shape[1] * (len(candidates) + len(further))
     if step > 1:
-        promise = ((statistics - df) / np.sqrt(df)).max(axis=1)
+        promise = _excess(statistics, df).max(axis=1)
         candidates = np.sort(candidates[np.argsort(-promise, kind="stable")[:_SHORTLIST]])
         statistics, df = tests(candidates, rows.positions[:n], values := _standardised(series))
-    excess = (statistics - df) / np.sqrt(df)
+    excess = _excess(statistics, df)
     association = np.maximum(excess[:, :2].sum(axis=1), excess[:, 2])
     best = np.sort(candidates[np.argsort(-association, kind="stable")[:count]])
     # Where most candidates are kept, trees are cheap, and may find a pair that shows nothing singly.
@@ -66,6 +66,11 @@ def screen_features(
         statistics, df = map(np.vstack, zip((statistics, df), own))
     alone = special.chdtrc(df, statistics).min() * n_tests
     return Screening(best, bool(min(alone, together) < _FALSE_SIGNAL_SHARE / 2))
+
+
+def _excess(statistics: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """Return how far chi-squared statistics lie above chance, on one scale for any degrees of freedom."""
+    return (statistics - df) / np.sqrt(df)
 
 
 def _standardised(series: Sequence[np.ndarray]) -> np.ndarray:

@@ -54,8 +54,10 @@ class DonorMean(Replacement):
         draws = [m.draw_from_strata(self._turns[m.variable], keys.take(m.rows)) for m in matches]
         places = {v: np.zeros(len(rows), np.int32) for v in self._turns}
         for match in matches:
-            start = self._shares[match.variable][1][match.fold]
-            places[match.variable][match.rows] = start + 2 * match.cell + is_donor.take(match.rows)
+            _, starts = self._shares[match.variable]
+            places[match.variable][match.rows] = (
+                starts[match.fold] + 2 * match.cell + is_donor.take(match.rows)
+            )
         for turn in range(self.turns):
             for match, drawn in zip(matches, draws):
                 if turn < len(drawn):
@@ -101,13 +103,13 @@ class FewDonors(Replacement):
         matches = [match for fold in self.ghosts.by_fold(rows, keys) for match in self.ghosts.matches(*fold)]
         shares = {v: np.zeros(len(rows)) for v in range(self.n_variables)}
         for match in matches:
-            # The mean of a cell's donors has noise of its own, which both draws share.
+            # The mean of a cell's donors has noise of its own, which all the draws share.
             scale = 1 / np.sqrt(1 + match.cells.cell_mean_noise) / self.turns
             shares[match.variable][match.rows] = scale[match.cell]
+        keys_by_match = [(keys[match.rows], random_keys[match.rows]) for match in matches]
         for turn in range(self.turns):
-            for match in matches:
-                drawn = match.draw_from_cell(sample, keys[match.rows], random_keys[match.rows], turn)
-                match.put(z, drawn)
+            for match, own_keys in zip(matches, keys_by_match):
+                match.put(z, match.draw_from_cell(sample, *own_keys, turn))
             yield Perturbation(
                 self.layout.conform_replacements(z, rows.x), dict(enumerate(self.blocks)), shares
             )
