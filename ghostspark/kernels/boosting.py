@@ -151,7 +151,7 @@ def grow(
             residual[row] -= value[node[row]]
             pairs[row, 0], pairs[row, 1] = weight[row] * min(max(residual[row], -clip), clip), weight[row]
         node[:] = 0
-        first = 0
+        first = np.intp(0)  # For a literal 0, numba would compile `_fill_histograms` twice.
         while first < n_inner:
             _fill_histograms(by_row, pairs, node, first, sums, flat, scratch)
             for k in range(first, 2 * first + 1):

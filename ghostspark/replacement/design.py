@@ -126,13 +126,19 @@ class Design:
         return {int(j): term for term, j in enumerate(self.numbers)}
 
     @cached_property
-    def states(self) -> dict[tuple[int, ...], tuple[Factor, np.ndarray]]:
-        """For each discrete or incomplete input, and each group: its `Factor`, and its indicator terms."""
-        placed = {}
+    def _first_terms(self) -> list[tuple[Factor, int]]:
+        """Each factor, single or joint, with the position of its first indicator."""
+        placed = []
         for start, factors in ((len(self.numbers), self.factors), (self.n_predictors, self.joint)):
             for factor in factors:
-                placed[factor.columns] = (factor, start + np.arange(factor.n_buckets - 1))
+                placed.append((factor, start))
                 start += factor.n_buckets - 1
+        return placed
+
+    @cached_property
+    def states(self) -> dict[tuple[int, ...], tuple[Factor, np.ndarray]]:
+        """For each discrete or incomplete input, and each group: its `Factor`, and its indicator terms."""
+        placed = {f.columns: (f, start + np.arange(f.n_buckets - 1)) for f, start in self._first_terms}
         for flag, j in enumerate(self.flagged, self.n_value_terms):
             if j in self.missing_states and j in self.number_term:
                 placed[(j,)] = (Factor.of_missingness(j), np.array([flag]))
@@ -191,11 +197,9 @@ class Design:
         (dense, positions), shape = self._dense_terms, (x.shape[1], self._n_stored)
         values, terms, k = np.empty(shape), np.empty(shape, np.int32), len(positions)
         values[:, :k], terms[:, :k] = dense.matrix(x).T - self.origin[positions], positions
-        for start, factors in ((len(self.numbers), self.factors), (self.n_predictors, self.joint)):
-            for factor in factors:
-                bucket = factor.buckets_of(x)
-                values[:, k], terms[:, k] = bucket > 0, np.where(bucket > 0, start + bucket - 1, 0)
-                start, k = start + factor.n_buckets - 1, k + 1
+        for entry, (factor, start) in enumerate(self._first_terms, k):
+            bucket = factor.buckets_of(x)
+            values[:, entry], terms[:, entry] = bucket > 0, np.where(bucket > 0, start + bucket - 1, 0)
         ends = np.arange(shape[0] + 1) * shape[1]
         rows = sparse.csr_matrix((values.ravel(), terms.ravel(), ends), (shape[0], self.width))
         rows.eliminate_zeros()

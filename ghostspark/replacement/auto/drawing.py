@@ -6,9 +6,7 @@ It runs in tasks. The loops themselves are in `kernels/donors.py`.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache
-from importlib import import_module
-from types import ModuleType
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -51,22 +49,27 @@ class Match:
 
         The content keys, which are hashes of the rows' values, show when a row has drawn itself.
         """
+        from ghostspark.kernels import donors  # noqa: PLC0415 (numba is slow)
+
         cells, streams = self.cells, _streams(1 + _MAX_REDRAWS, "one donor", int(self.block[0]), repeat)
         (drawn,) = self._draw(MAX_STRATA, random_keys, streams[:1])
         # A row that draws itself tries again, or small cells would shrink the effects.
         ranges = cells.cumulative, cells.starts, self.cell * MAX_STRATA, MAX_STRATA
         identities = cells.donors, sample.keys, sample.copies, content_keys
-        _kernels().redraw_own(*ranges, random_keys, streams[1:], *identities, drawn)
+        donors.redraw_own(*ranges, random_keys, streams[1:], *identities, drawn)
         return drawn
 
     def put(self, z: np.ndarray, drawn: np.ndarray) -> None:
         """Write the values of the donors `drawn` into `z`, shifted along any trend in the cell."""
+        from ghostspark.kernels import donors  # noqa: PLC0415 (numba is slow)
+
         cells = self.cells
-        _kernels().copy_values(cells.values, self.block, drawn, self.rows, z)
+        donors.copy_values(cells.values, self.block, drawn, self.rows, z)
         for k, response in self._shifted:
             number = self.numbers[response]
+            assert number.distinct_values is not None
             scores = self.scores[response], cells.donor_scores[k], drawn, float(number.unit)
-            _kernels().shift_values(
+            donors.shift_values(
                 cells.is_shifted[k], self.cell, *scores, number.distinct_values, self.rows, z[number.input]
             )
 
@@ -78,18 +81,14 @@ class Match:
         return [(k, r) for k, (r, cells) in enumerate(zip(shiftable, self.cells.is_shifted)) if cells.any()]
 
     def _draw(self, n_strata: int, keys: np.ndarray, streams: np.ndarray) -> np.ndarray:
+        from ghostspark.kernels import donors  # noqa: PLC0415 (numba is slow)
+
         cells, drawn = self.cells, np.empty((len(streams), len(keys)), np.int32)
         ranges = cells.cumulative, cells.guide, cells.starts, self.cell * MAX_STRATA, n_strata
-        _kernels().draw_donors(*ranges, keys, streams, drawn)
+        donors.draw_donors(*ranges, keys, streams, drawn)
         return drawn
 
 
 @lru_cache(_MAX_CACHED_STREAMS)
 def _streams(count: int, *labels: object) -> np.ndarray:
     return np.array([stream(*labels, k) for k in range(count)])
-
-
-@cache
-def _kernels() -> ModuleType:
-    """Import the kernels when they are first needed, since numba is slow to import."""
-    return import_module("ghostspark.kernels.donors")
