@@ -5,7 +5,7 @@ export SPARK_LOCAL_IP := 127.0.0.1
 export MLFLOW_DISABLE_TELEMETRY := true
 export AWS_EC2_METADATA_DISABLED := true
 
-.PHONY: demo test test-thorough test-services test-lake test-release test-slow test-sweeps test-oldest snapshots lint drill bench calibration accuracy selection
+.PHONY: demo test test-thorough test-services test-lake test-networks test-release test-slow test-sweeps test-oldest snapshots lint drill bench calibration accuracy selection
 
 demo: .venv/with-spark
 	$(BIN)/ghostspark demo
@@ -36,6 +36,10 @@ snapshots: .venv/with-dev
 test-lake: .venv-lake/installed
 	.venv-lake/bin/python -m pytest -n 2 --dist loadfile -m lake tests/lake
 
+# PyTorch is large, so these tests have an environment of their own too.
+test-networks: .venv-networks/installed
+	.venv-networks/bin/python -m pytest -n 2 --dist loadfile -m networks tests/networks
+
 test-oldest:
 	.ci/runtime 15.4
 
@@ -57,10 +61,13 @@ calibration: .venv/with-dev
 	$(BIN)/python -m benchmarks.real_calibration
 	$(BIN)/python -m benchmarks.rare_calibration
 	$(BIN)/python -m benchmarks.loss_calibration
+	$(BIN)/python -m benchmarks.fold_calibration
+	$(BIN)/python -m benchmarks.forecasts coverage
 
 accuracy: .venv/with-dev .venv/with-bench
 	$(BIN)/python -m benchmarks.refits
 	$(BIN)/python -m benchmarks.refit_loss
+	$(BIN)/python -m benchmarks.forecasts against_refits
 
 selection: .venv/with-dev
 	$(BIN)/python -m benchmarks.selection
@@ -76,4 +83,11 @@ $(BIN)/python:
 .venv-lake/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-lake
 	.venv-lake/bin/python -m pip install --quiet -e ".[dev-lake]"
+	@touch $@
+
+# On Linux, PyPI's PyTorch brings several GB of CUDA libraries. TORCH_FROM can name an index of CPU builds.
+.venv-networks/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-networks
+	.venv-networks/bin/python -m pip install --quiet torch==2.13.0 $(if $(TORCH_FROM),--index-url $(TORCH_FROM))
+	.venv-networks/bin/python -m pip install --quiet -e ".[dev-networks]"
 	@touch $@

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import psutil
 
@@ -99,6 +100,37 @@ def wide(scratch: Path) -> None:
     row("p = 2,000", "100,000", 2, *apart(cost, fitted(BOOSTING, 2000, 2000), *folders, 2, 1))
 
 
+def on_embedding(rows: pd.DataFrame) -> np.ndarray:
+    numbers = np.column_stack([np.stack(rows["embedding"].tolist()), rows.drop(columns="embedding")])
+    return np.tanh(numbers @ np.cos(np.arange(numbers.shape[1])) / 20)
+
+
+def write_embeddings(folder: Path, rows: int) -> str:
+    """Write an embedding of 768 single-precision numbers, 20 other columns and a target."""
+    folder.mkdir()
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        common = rng.standard_normal((rows // 4, 1))
+        numbers = common + rng.standard_normal((rows // 4, 788))
+        part = (
+            pd.DataFrame(numbers[:, 768:])
+            .add_prefix("x")
+            .assign(embedding=list(numbers[:, :768].astype(np.float32)))
+        )
+        part.assign(y=on_embedding(part) + rng.standard_normal(len(part))).to_parquet(
+            folder / f"{seed}.parquet"
+        )
+    return str(folder)
+
+
+def embedding(scratch: Path) -> None:
+    few = write_embeddings(scratch / "few-embeddings", 2_000)
+    for ghost, rows in (("linear", 100_000), ("auto", 20_000)):
+        folder = write_embeddings(scratch / f"embeddings-{ghost}", rows)
+        found = apart(cost, on_embedding, folder, few, 2, 1, ghost)
+        row(f"An embedding of 768 and 20 numbers, {ghost}", f"{rows:,}", 2, *found)
+
+
 def ten_times(name: str, model: Any, folders: list[str], ghost: str = "linear") -> list[tuple[Any, ...]]:
     """Print the costs of a million rows and of ten, and return the lines that compare them."""
     warm_up, million, ten = folders
@@ -115,7 +147,10 @@ def ten_times(name: str, model: Any, folders: list[str], ghost: str = "linear") 
 
 
 def main(only: list[str]) -> None:
-    """`only` may be ["auto"], for the donor ghosts alone."""
+    """`only` may be ["auto"] or ["embedding"], for that case alone."""
+    if only == ["embedding"]:
+        with tempfile.TemporaryDirectory() as scratch:
+            return embedding(Path(scratch))
     model, sizes = fitted(BOOSTING), (10_000, 1_000_000, 10_000_000)
     with tempfile.TemporaryDirectory() as scratch:
         few, million, ten = folders = [write_table(Path(scratch, str(rows)), rows) for rows in sizes]
@@ -123,6 +158,7 @@ def main(only: list[str]) -> None:
         ratios = ten_times('p = 50, `ghost="auto"`', model, folders, "auto")
         if not only:
             wide(Path(scratch))
+            embedding(Path(scratch))
             row("p = 50", "1,000,000", 1, *apart(cost, model, million, few, 1, 3))
             ratios += ten_times("p = 50", model, folders)
             on_flights, x = under_lightgbm("flights")

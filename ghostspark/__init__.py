@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from ghostspark.errors import GhostsparkError
 
 if TYPE_CHECKING:
-    from ghostspark.api import compare, effects, relevance, select
+    from ghostspark.api import combine, compare, effects, relevance, select
     from ghostspark.comparison import Comparison
     from ghostspark.result import Result
     from ghostspark.selection import Selection
@@ -20,6 +20,7 @@ __all__ = [
     "GhostsparkError",
     "Result",
     "Selection",
+    "combine",
     "compare",
     "effects",
     "relevance",
@@ -28,7 +29,7 @@ __all__ = [
 
 # Imported on first use: every Spark worker imports this package, and needs little of it.
 _HOMES = {"Comparison": "comparison", "Result": "result", "Selection": "selection"} | dict.fromkeys(
-    ("compare", "effects", "relevance", "select"), "api"
+    ("combine", "compare", "effects", "relevance", "select"), "api"
 )
 
 

@@ -53,8 +53,10 @@ from ghostspark.selecting.deciding import choose_criterion, constant_variables, 
 from ghostspark.selection import Selection
 from ghostspark.stats.losses import Loss
 from ghostspark.system.blame import is_model_rejection
+from ghostspark.table.array_inputs import spread_arrays
 from ghostspark.table.evidence import target_problem
 from ghostspark.table.matching import match_columns
+from ghostspark.table.patterns import with_patterns_expanded
 from ghostspark.table.surveyed import SurveyedTable, survey_table
 
 
@@ -63,6 +65,8 @@ class Opened:
     """A model and a table that fit each other, after pass 1."""
 
     options: Options
+    settings: dict[str, object]
+    """The options as the result records them."""
     model: Model
     table: SurveyedTable
     choice: Choice
@@ -129,7 +133,7 @@ def select(model: object, data: object, options: Options, tolerance: float) -> S
     spare_passes = limits.MAX_SELECTION_PASSES - table.history.passes - bool(refitter)
     decision = decide(costs, candidates, tolerance, spare_passes)
 
-    selection = build_selection(decision, costs, options, tolerance)
+    selection = build_selection(decision, costs, opened.settings, tolerance)
     if refitter and selection.drop:
         selection.refit = refit_cost(selection, refitter, costs)
     checks += row_warnings(table.survey, layout.roles, decision.sums.rows, decision.sums.n_rows)
@@ -143,7 +147,10 @@ def _open(model: object, data: object, options: Options, with_large_sample: bool
     """Load the model and the table, run pass 1, and probe the model on some rows to choose its scorer."""
     started = time.monotonic()
     loaded, source = open_model_and_table(model, data, options)
-    options = options.with_flattened_columns(loaded.parts)
+    loaded = loaded.with_declared_categories(options.categorical)
+    options = with_patterns_expanded(options, loaded, source.fields).with_flattened_columns(loaded.parts)
+    settings = options.as_json()
+    loaded, source, options = spread_arrays(loaded, source, options)
     match = match_columns(loaded, source, options)
     n_inputs = len(match.roles.inputs)
     size = limits.sample_rows(n_inputs) if with_large_sample else limits.small_sample_rows(n_inputs)
@@ -155,7 +162,7 @@ def _open(model: object, data: object, options: Options, with_large_sample: bool
         table = probe_step_functions(table, matched, choice.scorer)
     choice = replace(choice, scorer=with_offset(choice.scorer, matched.offset))
     loss = resolve_loss(matched, options.loss) if options.target else None
-    return Opened(options, matched, table, choice, loss, started)
+    return Opened(options, settings, matched, table, choice, loss, started)
 
 
 def _fit(opened: Opened, n_donors: int | None = None) -> Prepared:
@@ -191,6 +198,7 @@ def _result(
         assessment=assessment,
         choice=opened.choice,
         options=opened.options,
+        settings=opened.settings,
         provenance=opened.provenance(),
         warnings=_early_warnings(prepared),
     ).build()

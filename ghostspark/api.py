@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from ghostspark.engines.opening import multiindex_names
 from ghostspark.errors import GhostsparkError, suggestion
 from ghostspark.options import Options, check_options, check_selection, with_tuples_as_names
 from ghostspark.result import Result
-from ghostspark.results import comparison
+from ghostspark.results import combining, comparison
 from ghostspark.selection import Selection
 from ghostspark.system.isolation import isolated
 from ghostspark.tracking.finding import find_result
@@ -47,6 +47,7 @@ def relevance(
     hierarchy: bool = True,
     offset: str | None = None,
     exposure: str | None = None,
+    time: str | None = None,
 ) -> Result:
     """Measure how far a model's predictions move when each variable is replaced.
 
@@ -64,7 +65,7 @@ def relevance(
         ghost: "linear" is the paper's. "auto" averages the model over real values from similar rows,
             which suits skewed, sparse or curved columns. Also "ridge", "additive", or an unfitted
             scikit-learn regressor.
-        groups: Columns to replace together, by the name to give each group.
+        groups: Columns to replace together, by the name to give each group. `emb_*` is a pattern.
         categorical: Numeric columns to treat as levels.
         weight: A column of row weights. An integer weight equals that many copies of the row.
         weight_kind: "sampling" if each row is one observation, whatever its weight; "counts" if not.
@@ -87,6 +88,7 @@ def relevance(
         hierarchy: False saves the time of `result.hierarchy`.
         offset: A column that is added to the model's margin, as `init_score` and `base_margin` are.
         exposure: A column whose logarithm is added to the margin, such as the years that a policy ran.
+        time: A column of dates, timestamps or numbers, if rows that are close in time are not independent.
 
     Raises:
         GhostsparkError: For bad input, with the cause and the remedy.
@@ -148,6 +150,7 @@ def select(
     scorer: str = "auto",
     offset: str | None = None,
     exposure: str | None = None,
+    time: str | None = None,
 ) -> Selection:
     """Find a large set of variables that the model can do without, with no refit.
 
@@ -182,6 +185,21 @@ def compare(
     """
     with isolated():
         return comparison.compare(find_result(a, tracking_uri), find_result(b, tracking_uri))
+
+
+def combine(results: Iterable[Result | str | os.PathLike[str]], *, tracking_uri: str | None = None) -> Result:
+    """Join the results of cross-validation folds, or of retrained models, into one with their mean V.
+
+    Its intervals cover the retraining of the model, as well as the sampling of the test rows. Each of
+    `results` is what `compare` takes: a `Result`, a result folder, or an MLflow run.
+
+    Raises:
+        GhostsparkError: If the results differ in their variables, methods or losses.
+    """
+    if isinstance(results, Result | str | os.PathLike | Mapping) or not isinstance(results, Iterable):
+        raise GhostsparkError("combine takes a list of results, such as one for each fold.")
+    with isolated():
+        return combining.combine([find_result(each, tracking_uri) for each in results])
 
 
 def _checked(arguments: Mapping[str, Any], data: object) -> Options:

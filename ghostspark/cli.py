@@ -58,10 +58,15 @@ def _dispatch(command: str, values: Values) -> bool:
             before, after = (find_result(values[n], values.get("tracking_uri")) for n in ("before", "after"))
             threshold = values.get("threshold")
             return drift.exceeds_threshold(drift.show_drift(before, after, threshold), threshold)
-        if command == "log":
+        given = {name: value for name, value in values.items() if name != "verbose"}
+        if command == "combine":
+            from ghostspark.job.run import combine_saved  # noqa: PLC0415 (pandas is slow)
+
+            combine_saved(**given)
+        elif command == "log":
             from ghostspark.job.run import log_saved  # noqa: PLC0415 (pandas is slow)
 
-            log_saved(**{name: value for name, value in values.items() if name != "verbose"})
+            log_saved(**given)
         else:
             from ghostspark.job.demo import demo  # noqa: PLC0415 (pandas is slow)
 

@@ -22,6 +22,11 @@ WEIGHT_KINDS = ("counts", "sampling")
 RESPONSES = ("auto", "probability", "margin")
 SCORERS = ("auto", "predict")
 LOSSES = ("squared", "absolute", "log", "brier", "poisson", "gamma", "auc", "average_precision")
+COLUMN_ARGUMENTS = (
+    *("target", "weight", "cluster", "time", "by", "ids", "features", "offset", "exposure"),
+    *("groups", "categorical"),
+)
+"""The arguments that name columns of the table."""
 
 
 class Regressor(Protocol):
@@ -61,6 +66,7 @@ class Options:
     hierarchy: bool = True
     offset: str | None = None
     exposure: str | None = None
+    time: str | None = None
 
     @property
     def offset_column(self) -> str | None:
@@ -96,9 +102,14 @@ class Options:
         return bool(self.draws_at_random or self.precision or self.ghost not in ("linear", "ridge"))
 
     @property
+    def labels(self) -> list[str]:
+        """The `ids`, `cluster`, `time` and `by` columns, which the model may or may not read as well."""
+        return list(dict.fromkeys(filter(None, (*self.ids, self.cluster, self.time, self.by))))
+
+    @property
     def non_inputs(self) -> set[str]:
-        """The target, id, weight, cluster, offset and `by` columns, except any that `features` also names."""
-        named = {*self.target, *self.ids, self.weight, self.cluster, self.by, self.offset_column}
+        """The target, weight, offset and label columns, except any that `features` also names."""
+        named = {*self.target, *self.labels, self.weight, self.offset_column}
         return {name for name in named if name and name not in self.features}
 
     def with_flattened_columns(self, parts: Mapping[str, list[str]]) -> Options:
@@ -131,7 +142,7 @@ def check_options(**given: Any) -> Options:
     for name in ("features", "target", "method", "categorical", "ids"):
         if name in given:
             given[name] = _names(name, given[name])
-    given["groups"] = _groups(given.get("groups"))
+    given["groups"] = check_groups(given.get("groups"))
     options = Options(**given)
     _check_choices(options)
     options = replace(
@@ -164,18 +175,7 @@ def with_tuples_as_names(given: Mapping[str, Any], names: Mapping[Hashable, str]
         is_list = isinstance(value, list | tuple) or type(value).__name__.endswith("Index")
         return [named(item) for item in value] if is_list else value
 
-    columns: tuple[str, ...] = (
-        "features",
-        "target",
-        "groups",
-        "categorical",
-        "weight",
-        "cluster",
-        "by",
-        "ids",
-    )
-    columns += ("offset", "exposure")
-    return {key: named(value) if names and key in columns else value for key, value in given.items()}
+    return {key: named(value) if names and key in COLUMN_ARGUMENTS else value for key, value in given.items()}
 
 
 def check_selection(options: Options, tolerance: object) -> float:
@@ -201,7 +201,7 @@ def _check_choices(options: Options) -> None:
         _check_choice("ghost", options.ghost, GHOSTS, " or a scikit-learn regressor")
     if options.weight_kind is not None:
         _check_choice("weight_kind", options.weight_kind, WEIGHT_KINDS)
-    for name in ("weight", "by", "cluster", "offset", "exposure"):
+    for name in ("weight", "by", "cluster", "time", "offset", "exposure"):
         if not isinstance(getattr(options, name), str | None):
             raise GhostsparkError(f"{name} takes the name of one column of the table.")
 
@@ -300,7 +300,7 @@ def _names(argument: str, value: object) -> tuple[str, ...]:
     return names
 
 
-def _groups(value: object) -> dict[str, tuple[str, ...]]:
+def check_groups(value: object) -> dict[str, tuple[str, ...]]:
     """Return the columns of each group, and check that no column is in two groups."""
     if value is None:
         return {}

@@ -15,6 +15,7 @@ def test_the_usage_page_runs(tmp_path, monkeypatch):
     for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "usage.md").read_text(), re.S):
         exec(code, names)
     assert names["selection"].keep
+    assert names["overall"].n_rows == 442
     assert names["a"].shape == (222, 11)
     assert (tmp_path / "relevance" / "report.html").is_file()
 

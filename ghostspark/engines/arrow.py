@@ -18,6 +18,9 @@ def field_of(arrow_type: pa.DataType) -> Field:
         return Field("number", np.dtype(float))
     if is_a.is_boolean(arrow_type):
         return Field("boolean", np.dtype(bool))
+    if is_a.is_list(arrow_type) or is_a.is_large_list(arrow_type) or is_a.is_fixed_size_list(arrow_type):
+        items = arrow_type.value_type
+        return Field("other", None, is_array=is_a.is_integer(items) or is_a.is_floating(items))
     text = is_a.is_string(arrow_type) or is_a.is_large_string(arrow_type) or is_a.is_dictionary(arrow_type)
     is_time = is_a.is_date(arrow_type) or is_a.is_timestamp(arrow_type) or is_a.is_duration(arrow_type)
     return Field("text", np.dtype(object)) if text else Field("other", None, is_time=is_time)

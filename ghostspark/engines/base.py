@@ -51,6 +51,21 @@ class Field:
     """The column's original label in a pandas table, which need not be a string."""
     is_time: bool = False
     """Whether the column holds dates, timestamps or durations. Its kind is then "other"."""
+    is_array: bool = False
+    """Whether the column holds lists or arrays of numbers. Its kind is then "other" too."""
+    array: str | None = None
+    """If the column is one slot of an array column, the name of that column. See `arrays.py`."""
+
+
+@dataclass(frozen=True)
+class ArrayShape:
+    """The lengths of the arrays in a column, not counting missing ones, and the dtype of their numbers."""
+
+    shortest: int
+    longest: int
+    dtype: np.dtype
+    empty_share: float
+    """The share of the arrays that hold nothing."""
 
 
 @dataclass(frozen=True)
@@ -82,6 +97,10 @@ class Table(ABC):
     @abstractmethod
     def count(self) -> int:
         """Return the number of rows."""
+
+    def array_shapes(self, columns: Sequence[str]) -> dict[str, ArrayShape]:
+        """Return the shape of each of these columns, which hold arrays of numbers, over all the rows."""
+        raise NotImplementedError  # Only a table that has such a column is asked.
 
     @abstractmethod
     def fold(self, scan: Scan[S | None]) -> S | None:

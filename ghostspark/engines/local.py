@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from ghostspark.engines.arrays import holds_arrays, shape_of
 from ghostspark.engines.arrow import field_of
-from ghostspark.engines.base import ColumnTypes, Field, Frames, Kind, Scan, Table, unique_names
+from ghostspark.engines.base import ArrayShape, ColumnTypes, Field, Frames, Kind, Scan, Table, unique_names
 from ghostspark.stats.merging import S, T
 from ghostspark.system import progress, threads
 from ghostspark.system.pools import NativeThreadPools
@@ -87,6 +88,9 @@ class LocalTable(InMemoryTable):
     def _rows(self, start: int, stop: int, columns: Sequence[str]) -> pd.DataFrame:
         return self.frame.iloc[start:stop]
 
+    def array_shapes(self, columns: Sequence[str]) -> dict[str, ArrayShape]:
+        return {name: shape_of(self.frame[name]) for name in columns}
+
 
 def _field(column: pd.Series, label: Hashable, is_from_file: bool) -> Field:
     dtype = column.dtype
@@ -94,7 +98,8 @@ def _field(column: pd.Series, label: Hashable, is_from_file: bool) -> Field:
         return replace(field_of(dtype.pyarrow_dtype), dtype=dtype, label=label)
     inferred = types.infer_dtype(column, skipna=True)
     plain = getattr(dtype, "numpy_dtype", dtype) if is_from_file else dtype
-    return Field(_kind(column, inferred), plain, label, inferred.startswith(("date", "timedelta")))
+    kind, is_time = _kind(column, inferred), inferred.startswith(("date", "timedelta"))
+    return Field(kind, plain, label, is_time, is_array=kind == "other" and holds_arrays(column))
 
 
 def _kind(column: pd.Series, inferred: str) -> Kind:

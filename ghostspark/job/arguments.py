@@ -29,6 +29,11 @@ _COMMANDS: dict[str, tuple[str, dict[str, str], Iterable[str]]] = {
         {"before": "a result folder or an MLflow run's id", "after": "another"},
         ("threshold", "tracking_uri", "verbose"),
     ),
+    "combine": (
+        "join the results of folds or retrained models",
+        {"results": "two or more result folders or MLflow runs' ids"},
+        ("output", "tracking_uri", "experiment", "no_mlflow", "verbose"),
+    ),
     "log": (
         "log a saved result or selection to MLflow",
         {"folder": "the output folder of a run"},
@@ -107,7 +112,8 @@ def _build_parser() -> _Parser:
             name, help=summary, description=f"{summary.capitalize()}.", allow_abbrev=False
         )
         for positional, help_text in positionals.items():
-            command.add_argument(positional, metavar=positional.upper(), help=help_text)
+            count: dict[str, Any] = {"nargs": "+"} if name == "combine" else {}
+            command.add_argument(positional, metavar=positional.upper(), help=help_text, **count)
         if name in _JOB_COMMANDS:
             required = "--data PATH_OR_TABLE --model URI_OR_FILE"
             command.usage = f"ghostspark {name} {required} [options]"
@@ -122,9 +128,8 @@ def _build_parser() -> _Parser:
 
 def _add_flag(group: argparse._ActionsContainer, setting: Setting, command: str) -> None:
     """Add the setting's flag to a command. The flag collects raw words, which `_parse_flag` parses later."""
-    help_text = (
-        setting.help.replace("ghostspark-output", "ghostspark-demo") if command == "demo" else setting.help
-    )
+    output = {"demo": "ghostspark-demo", "combine": settings.COMBINED_OUTPUT}.get(command)
+    help_text = setting.help.replace(settings.DEFAULT_OUTPUT, output) if output else setting.help
     help_text = settings.HELP_IN_SELECT.get(setting.name, help_text) if command == "select" else help_text
     keywords: dict[str, Any] = {"action": "append", "metavar": setting.placeholder}
     if setting.parse in (settings.names, settings.groups):

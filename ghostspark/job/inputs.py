@@ -24,6 +24,7 @@ from ghostspark.sources.source import Source
 from ghostspark.system import progress
 from ghostspark.system.databricks import on_databricks
 from ghostspark.system.global_state import environment
+from ghostspark.table.patterns import is_pattern
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -112,10 +113,10 @@ def _columns_to_read(model: Model, options: Options) -> tuple[list[str], list[st
 
     The first list is empty, meaning all columns, if neither the model nor `features` names the inputs.
     """
-    grouped = [column for columns in options.groups.values() for column in columns]
-    labels = [name for name in (options.by, options.cluster, *options.ids) if name]
+    grouped = [name for columns in options.groups.values() for name in columns if not is_pattern(name)]
     features = [*(name for name in model.inputs or () if name not in model.omissible), *options.features]
-    wanted = [*features, *grouped, *options.categorical, *options.target, *labels, options.weight]
+    wanted = [*features, *grouped, *options.categorical, *options.target, *options.labels, options.weight]
     wanted.append(options.offset_column)
-    text = {*model.categorical, *options.categorical, *(name for name in labels if name not in features)}
+    labels = (name for name in options.labels if name not in features and name != options.time)
+    text = {*model.categorical, *options.categorical, *labels}
     return [name for name in dict.fromkeys(wanted) if name] if features else [], sorted(text)

@@ -1,4 +1,4 @@
-"""Carries out `ghostspark run`, `select` and `log`, on the driver.
+"""Carries out `ghostspark run`, `select`, `combine` and `log`, on the driver.
 
 A job first checks all that can be checked, then analyses, then saves, and only then logs to MLflow. So a bad
 setting fails before the long work, and a failure of MLflow loses no result.
@@ -6,6 +6,7 @@ setting fails before the long work, and a failure of MLflow loses no result.
 
 from __future__ import annotations
 
+import os
 import shlex
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -19,8 +20,10 @@ from ghostspark.job.engine_choice import check_engine, choose_engine
 from ghostspark.job.inputs import ModelAndTables, open_model_and_tables
 from ghostspark.job.result_view import show
 from ghostspark.job.saving import save_or_rescue
+from ghostspark.job.settings import COMBINED_OUTPUT
 from ghostspark.report.files import result_files
 from ghostspark.result import Result
+from ghostspark.results.combining import combine
 from ghostspark.results.storage import results_table
 from ghostspark.results.storage.effects_file import check_effects_path, write_effects
 from ghostspark.results.storage.result_folder import (
@@ -80,6 +83,25 @@ def log_saved(
         _log(tracker, result, result_files(result), None)
 
 
+def combine_saved(
+    results: list[str],
+    output: str = COMBINED_OUTPUT,
+    tracking_uri: str | None = None,
+    experiment: str | None = None,
+    no_mlflow: bool = False,
+) -> None:
+    """Join saved results, and save, print and log the one that they make. This is `ghostspark combine`."""
+    if os.path.abspath(output) in map(os.path.abspath, results):
+        raise GhostsparkError(f"--output {output} would replace one of the results. Name another folder.")
+    check_output(output)
+    tracker = None if no_mlflow else _connect(tracking_uri, experiment, no_model_metrics=False)
+    result = combine([find_result(name, tracking_uri) for name in results])
+    files = _save_and_show(result, output)
+    if tracker:
+        with _explaining_how_to_log_later(tracker, output):
+            _log(tracker, result, files, None)
+
+
 def _connect(tracking_uri: str | None, experiment: str | None, no_model_metrics: bool) -> Tracker:
     """Return a tracker for the MLflow store, so that a wrong address fails before any work is done.
 
@@ -123,7 +145,7 @@ def _run_relevance(job: Job, spark: SparkSession | None, tracker: Tracker | None
         results_table.prepare_table(spark, job.results_table)
 
     result = analysis.measure(prepared)
-    files = _save_and_show(result, job, opened)
+    files = _save_and_show(_with_job(result, job, opened), job.output)
 
     if job.effects:
         with progress.step("Writing the effects"):
@@ -144,23 +166,28 @@ def _run_selection(job: Job, tolerance: float, spark: SparkSession | None, track
     check_output(job.output, SELECTION_FILES)
     opened = open_model_and_tables(job, spark)
     selection = analysis.select(opened.model, opened.data, opened.options, tolerance)
-    files = _save_and_show(selection, job, opened)
+    files = _save_and_show(_with_job(selection, job, opened), job.output)
     if tracker:
         with _explaining_how_to_log_later(tracker, f"{job.output.rstrip('/')}/{SELECTION_FILES.json_file}"):
             _log(tracker, selection, files, None)
 
 
-def _save_and_show(result: Result | Selection, job: Job, opened: ModelAndTables) -> dict[str, bytes]:
-    """Add the job's warnings and provenance to the result, save and print it, and return the saved files."""
+def _with_job(result: Result | Selection, job: Job, opened: ModelAndTables) -> Result | Selection:
+    """Add the job's warnings and provenance to the result, in place."""
     result.warnings[:0] = opened.notes
     result.provenance.update(job.provenance)
     result.provenance["dataset"].update(origin_of(opened.source))
     if opened.source.delta_version is not None:
         result.provenance["delta_version"] = opened.source.delta_version
+    return result
+
+
+def _save_and_show(result: Result | Selection, output: str) -> dict[str, bytes]:
+    """Save and print the result, and return the saved files."""
     with progress.step("Saving"):
-        files = save_or_rescue(result, job.output)
+        files = save_or_rescue(result, output)
     show(result)
-    terminal.print_line(f"Report: {job.output.rstrip('/')}/{file_names_of(result).page}")
+    terminal.print_line(f"Report: {output.rstrip('/')}/{file_names_of(result).page}")
     return files
 
 

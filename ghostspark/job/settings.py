@@ -109,6 +109,7 @@ def _table_name(given: RawValue) -> str:
 
 
 DEFAULT_OUTPUT = "ghostspark-output"
+COMBINED_OUTPUT = "ghostspark-combined"
 DEFAULT_TOLERANCE = 0.01  # The same as in `ghostspark.select`.
 
 TABLE_SETTINGS = (
@@ -132,11 +133,12 @@ _ANALYSIS_SETTINGS = (
     Setting("features", names, "A,B", "the columns to replace (default: the model's own)"),
     Setting("method", names, "A,B", "ghost (default), permutation, omission, conditional; one or several"),
     Setting("ghost", text, "KIND", "linear (default), auto, ridge, additive, or a scikit-learn regressor"),
-    Setting("groups", groups, "NAME=A,B", "columns to replace together; repeat for each group"),
+    Setting("groups", groups, "NAME=A,B", "columns or patterns to replace together; repeat for each group"),
     Setting("categorical", names, "A,B", "numeric columns to treat as levels"),
     Setting("weight", text, "COLUMN", "row weights"),
     Setting("weight_kind", text, "KIND", "counts (default for integers), or sampling"),
     Setting("cluster", text, "COLUMN", "rows that share this column are not independent"),
+    Setting("time", text, "COLUMN", "rows that are close in this date or number are not independent"),
     Setting("by", text, "COLUMN", "also give the relevance for each value of this column"),
     Setting("ids", names, "A,B", "columns that identify a row, for --effects and the most affected rows"),
     Setting("drop_missing", switch, "", "drop the rows with a missing feature"),

@@ -103,6 +103,10 @@ class Model(ABC):
     """Whether the meaning of its outputs is inferred from their values, so more rows may change it."""
     has_ambiguous_outputs = False
     """Whether it returns several columns, and the first rows may not show which hold the scores."""
+    reads_by_position = False
+    """Whether it takes unnamed inputs in order, even if their number, `width`, is not known."""
+    slow_warning: str | None = None
+    """A sentence for the user if calling it is needlessly slow, to be shown unless it gets a shortcut."""
     misreads_categories = False
     """Whether the library predicts wrongly for a pandas category with other categories than in training."""
 
@@ -189,6 +193,21 @@ class Model(ABC):
     def _table_converter_for(self, data: object) -> Callable[[pd.DataFrame], object] | None:
         """Return a function that converts a batch to the type of `data`, or None to keep pandas frames."""
         return None
+
+    def with_arrays(self, slots: Mapping[str, list[str]]) -> Model | None:
+        """Return a copy whose inputs are the `slots` of these array columns, in place of the columns.
+
+        None means that it needs the arrays themselves, which `arrays.ArrayModel` then rebuilds for it.
+        """
+        return None
+
+    def with_declared_categories(self, names: Sequence[str]) -> Model:
+        """Return the model, or a copy that knows which columns the user listed in `categorical`."""
+        return self
+
+    def target_warnings(self, targets: pd.DataFrame) -> list[str]:
+        """Return any warning that these few observed targets suggest another reading of the outputs."""
+        return []
 
     def inputs_in(self, fields: dict[str, Field]) -> list[str] | None:
         """Return the inputs under the names that the table gives them, or None if they are unknown."""

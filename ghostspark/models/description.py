@@ -101,13 +101,23 @@ class Coefficients:
 
 
 @dataclass(frozen=True)
+class Activation:
+    """The function after a hidden layer: "relu", "tanh", "logistic" or "identity"."""
+
+    name: str
+    negative_slope: float = 0.0
+    """The slope of a leaky "relu" below 0."""
+
+
+@dataclass(frozen=True)
 class Layers:
-    """A fully connected neural network, with the same activation function in each hidden layer."""
+    """A fully connected neural network."""
 
     weights: Sequence[np.ndarray]
     """A matrix for each layer, with shape (its units, the units or features that feed it)."""
     biases: Sequence[np.ndarray]
-    activation: str
+    activations: Sequence[Activation]
+    """One for each layer but the last."""
     single_precision: bool = False
 
 

@@ -102,8 +102,10 @@ def _version_mismatch(caught: list[warnings.WarningMessage]) -> str | None:
 def _digest_and_size(path: Path) -> tuple[str, int]:
     """Return the SHA-256 hash and the total size in bytes of a file, or of all the files in a folder."""
     found = [file for file in path.rglob("*") if _NAMES_NOT_HASHED.isdisjoint(file.relative_to(path).parts)]
+    # PyTorch's export to ONNX keeps the weights in a file beside the graph.
+    files = sorted(found) or [path, path.with_name(f"{path.name}.data")]
     digest, size = hashlib.sha256(), 0
-    for file in filter(Path.is_file, sorted(found) or [path]):
+    for file in filter(Path.is_file, files):
         with file.open("rb") as content:
             while block := content.read(MB):
                 digest.update(block)

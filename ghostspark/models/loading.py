@@ -92,8 +92,8 @@ def load_model(model: object, spark: SparkSession | None = None) -> Model:
         raise GhostsparkError(
             redact(
                 f"The model at {location} cannot be loaded ({first_line(error)}). It must be an MLflow "
-                "model, a joblib, pickle or skops file, a LightGBM, XGBoost or CatBoost file or a Spark ML "
-                "folder, undamaged, and saved by the versions that are installed here."
+                "model, a joblib, pickle or skops file, a LightGBM, XGBoost, CatBoost, PyTorch or ONNX "
+                "file or a Spark ML folder, undamaged, and saved by the versions that are installed here."
             )
         ) from error
 

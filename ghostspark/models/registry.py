@@ -9,6 +9,8 @@ from ghostspark.models.library import Library
 # package that extends another comes after it. The modules are named, not imported, because they import
 # this one: a pipeline of one library may end in an estimator of another.
 _MODULES = {
+    "torch": "ghostspark.models.torch.library",
+    **dict.fromkeys(("onnx", "onnxruntime"), "ghostspark.models.onnx.library"),
     "sklearn": "ghostspark.models.sklearn.library",
     "lightgbm": "ghostspark.models.lightgbm.library",
     "catboost": "ghostspark.models.catboost.library",
@@ -17,8 +19,6 @@ _MODULES = {
     "pyspark": "ghostspark.models.sparkml.library",
 }
 PACKAGES = tuple(_MODULES)
-# Packages with no adapter whose version must still match between the driver and the workers.
-_PINNED_WITHOUT_A_MODULE = ("torch",)
 
 
 @cache
@@ -27,7 +27,7 @@ def _library(package: str) -> Library:
 
 
 def libraries() -> list[Library]:
-    return [_library(package) for package in PACKAGES]
+    return list(dict.fromkeys(map(_library, PACKAGES)))
 
 
 def package_of(cls: type) -> str:
@@ -50,5 +50,4 @@ def pinned_packages() -> dict[str, str]:
 
     Another version may load a pickled model without error, and then predict wrongly.
     """
-    pinned = {package: name for package in PACKAGES if (name := _library(package).pinned_pip_name)}
-    return pinned | {package: package for package in _PINNED_WITHOUT_A_MODULE}
+    return {package: name for package in PACKAGES if (name := _library(package).pinned_pip_name)}

@@ -64,7 +64,9 @@ def learn_ghosts(regressor: Regressor, linear: Ghosts, table: SurveyedTable, see
         weight_argument(regressor)  # Raises if the regressor cannot take the user's weights.
     elif sample.weight is not None and not _takes_weights(regressor):
         sample = table.sample().uniform.take(slice(_MAX_SAMPLE_ROWS))
-    folds = Folds.plan(sample.keys, sample.cluster if table.layout.roles.cluster else None, sample.weight)
+    roles = table.layout.roles
+    clusters = sample.cluster if roles.has_clusters else None
+    folds = Folds.plan(sample.keys, clusters, sample.weight, in_time=bool(roles.time))
     design, targets, n_terms = linear.design, linear.targets, len(linear.terms)
     # A term of None needs no fit: the other variables determine it exactly, in every row.
     work = [

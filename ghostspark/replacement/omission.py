@@ -14,9 +14,11 @@ import numpy as np
 import pandas as pd
 
 from ghostspark import limits
+from ghostspark.engines.arrays import slots_in
 from ghostspark.engines.base import Frames
 from ghostspark.errors import GhostsparkError, first_line
 from ghostspark.models.adapting import adapt
+from ghostspark.models.arrays import reading_slots
 from ghostspark.models.base import Model, Unfitted
 from ghostspark.replacement.base import BatchScorer, Effects, Method
 from ghostspark.replacement.training import Training, usable_rows
@@ -127,7 +129,8 @@ class Refitter:
             omissions, self.table.source.each("Refitting the model", fit, len(omissions))
         ):
             first_rows = omit(x.iloc[:EXAMPLE_ROWS])
-            refit = adapt(fitted).bound(list(first_rows.columns), roles.fields, response)
+            refit = reading_slots(adapt(fitted), slots_in(roles.fields))
+            refit = refit.bound(list(first_rows.columns), roles.fields, response)
             refit = refit.with_levels(
                 {
                     str(name): list(column.cat.categories)

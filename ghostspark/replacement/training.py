@@ -15,6 +15,7 @@ from ghostspark.engines.sparse import SparseTable
 from ghostspark.errors import GhostsparkError
 from ghostspark.models.base import Model
 from ghostspark.stats.merging import S
+from ghostspark.table.array_inputs import spread_like
 from ghostspark.table.reading import is_complete, numbers
 from ghostspark.table.roles import Roles, require
 
@@ -44,6 +45,7 @@ def open_training(data: object, roles: Roles, model: Model) -> Training:
     table = open_table(name_array_columns(data, list(roles.fields)), "train")
     if isinstance(table, SparseTable) and model.absent_is_missing:
         table = table.with_absent_as_missing(roles.inputs)
+    table = spread_like(table, {name: roles.fields[name] for name in roles.inputs})
     needed = [*roles.inputs, *roles.targets, *filter(None, [roles.offset])]
     require(needed, table.fields, "that a refit needs", "training table")
     weight = roles.weight if roles.weight in table.fields else None

@@ -32,6 +32,7 @@ from ghostspark.report.selection import (
 from ghostspark.report.sentences import as_html, eigenvalue_steps, leading_sets, summary_html
 from ghostspark.report.text import number, percent, readable
 from ghostspark.result import Result
+from ghostspark.results.combining import COMBINED
 from ghostspark.results.hierarchy import ON_EVERY_ROW
 from ghostspark.results.inputs import INPUTS
 from ghostspark.results.performance import PERFORMANCE_ERRORS
@@ -201,8 +202,10 @@ def _warnings_context(warnings: list[str], limit: int) -> dict[str, object]:
     }
 
 
-def _held_fixed(result: Result) -> str:
-    """Return the phrase that completes "Intervals are conditional on ..."."""
+def _held_fixed(result: Result) -> str | None:
+    """Return the phrase that completes "Intervals are conditional on ...". Combined results have none."""
+    if COMBINED in result.provenance:
+        return None
     # With donors, the intervals also cover the error of fitting the ghosts.
     covers_ghost_fit = facts.uses_donors(result) and result.method in ("ghost", "conditional")
     return "the fitted model" if covers_ghost_fit else _HELD_FIXED[result.method]

@@ -17,6 +17,7 @@ from ghostspark.report import facts
 from ghostspark.report.performance import describe_performance, loss_name, unhelpful_variables
 from ghostspark.report.text import level, listed, number, percent, readable
 from ghostspark.result import Result
+from ghostspark.results.combining import COMBINED
 from ghostspark.results.hierarchy import named_sets
 from ghostspark.stats.set_tree import Node
 from ghostspark.table.layout import DROPPED
@@ -102,6 +103,8 @@ def _sentences(result: Result) -> list[str]:
             _describe_sampling(result),
         ]
     sentences += [describe_performance(result.performance), *_describe_refits(result)]
+    if count := result.provenance.get(COMBINED):
+        sentences.append(f"These are the means of {count} results, and the intervals cover retraining too.")
     return [sentence for sentence in (*sentences, _describe_unranked(result)) if sentence]
 
 

@@ -12,6 +12,7 @@ relevances. The method and the pseudo-F are those of Delicado and Peña, arXiv:1
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -35,7 +36,7 @@ from ghostspark.results.performance import (
     performance_warnings,
 )
 from ghostspark.results.treatment import corrections, treatments
-from ghostspark.results.warnings import cluster_warnings, error_warnings, result_warnings, row_warnings
+from ghostspark.results.warnings import cluster_count, error_warnings, result_warnings, row_warnings
 from ghostspark.scoring.assessing import Assessment
 from ghostspark.scoring.choice import Choice
 from ghostspark.scoring.measuring import Measurement
@@ -71,6 +72,8 @@ class ResultBuilder:
     choice: Choice
     """The scorer that computed the effects, and why it was chosen."""
     options: Options
+    settings: dict[str, object]
+    """The options to record, in which an array still has its own name."""
     provenance: dict[str, object]
     warnings: Sequence[str]
     """The warnings that the earlier steps raised."""
@@ -119,8 +122,10 @@ class ResultBuilder:
         result.counts = {"rows_read": survey.fingerprint.rows, "rows_dropped": dropped, **result.counts}
         if not self.assessment:
             result.counts.pop("rows_with_target", None)
-        result.missing = {name: int(count) for name, count in zip(roles.inputs, survey.missing) if count}
-        result.passed_through = dict(self.layout.passed_through)
+        missing = sorted(zip(roles.inputs, survey.missing.tolist()), key=lambda entry: entry[1])
+        most = roles.by_table_column(dict(missing))  # Of an array's slots, the one that is missing most.
+        result.missing = {name: most[name] for name in roles.table_columns(roles.inputs) if most[name]}
+        result.passed_through = roles.by_table_column(self.layout.passed_through)
         result.top_rows = self._top_rows(method)
         if ghosts and ghosts.partial_correlations is not None:
             result.partial_correlations = self._labelled_matrix(ghosts.partial_correlations.copy())
@@ -143,11 +148,8 @@ class ResultBuilder:
         checked = review(
             method, in_order, kept, self.layout, ghosts, tails, result.n_rows, self.measurement.excerpt_design
         )
-        effective_clusters = None
-        if relevance.by_cluster and roles.cluster:
-            _, effective_clusters = relevance.by_cluster.standard_error()
-            few_clusters = cluster_warnings(effective_clusters, roles)
-            checked.add(FEW_CLUSTERS, list(self._names) if few_clusters else [], few_clusters)
+        effective_clusters, too_few = cluster_count(relevance, self.layout)
+        checked.add(FEW_CLUSTERS, list(self._names) if too_few else [], too_few)
         if method == self.options.method[0]:
             result.provenance[INPUTS] = input_summaries(survey, self.layout, effective_clusters)
         errors, odd_errors = self._sums(method, None).squared_error, []
@@ -184,7 +186,7 @@ class ResultBuilder:
 
     def _segment_result(self, method: str, segment: int | None) -> Result:
         """Return one method's matrix and statistics for a segment, or for all rows if `segment` is None."""
-        sums, inputs = self._sums(method, segment), self.layout.roles.inputs
+        sums = self._sums(method, segment)
         matrix = sums.relevance_matrix()
         if not np.isfinite(matrix).all():
             raise GhostsparkError("The model's predictions are too large to square. Rescale them.")
@@ -199,9 +201,9 @@ class ResultBuilder:
             mspe=float(sums.squared_error.mean[0]) if sums.squared_error else None,
             scorer=self.choice.scorer.name,
             scorer_reason=self.choice.reason,
-            columns={name: [inputs[j] for j in block] for name, block in self.layout.variables.items()},
+            columns=self.layout.table_columns(),
             counts={"rows_scored": sums.relevance.rows},
-            settings=self.options.as_json(),
+            settings=deepcopy(self.settings),
             provenance=dict(self.provenance),
         )
         table = result.table

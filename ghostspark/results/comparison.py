@@ -17,6 +17,7 @@ from ghostspark.comparison import Comparison, Rotation
 from ghostspark.errors import GhostsparkError, quoted
 from ghostspark.result import Result
 from ghostspark.results import loss_changes
+from ghostspark.results.combining import TEST_TABLES
 from ghostspark.results.inputs import INPUTS, moved_inputs
 from ghostspark.results.treatment import is_remeasured
 from ghostspark.stats import inference, spectrum
@@ -34,7 +35,7 @@ _MAX_NOISE_SINE = np.sin(np.pi / 4)
 _MAX_OVERFIT_SHARE = 0.9
 _SETTINGS_THAT_MATTER = (
     *("model_source", "ghost", "response", "groups", "categorical"),
-    *("weight", "weight_kind", "offset", "exposure"),
+    *("weight", "weight_kind", "offset", "exposure", "time"),
 )
 
 
@@ -60,6 +61,7 @@ class _Estimate:
                 from_interval = relevance * np.log(high / low) / (2 * special.ndtri(0.975))
             error = np.where(np.isfinite(from_interval), from_interval, error)
         fitted_on = max(rows, result.counts.get("rows_read", 0) - result.counts.get("rows_dropped", 0))
+        fitted_on /= result.provenance.get(TEST_TABLES, 1)  # Each fold fits its own ghosts.
         n_inputs = sum(len(result.columns.get(name, [name])) for name in result.matrix.index)
         share = min(n_inputs / fitted_on, _MAX_OVERFIT_SHARE) if result.method != "permutation" else 0.0
         # The intervals take the ghosts as given, but each sample spends degrees of freedom to fit its own.

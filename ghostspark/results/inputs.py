@@ -29,10 +29,13 @@ _MIN_SHARE_CHANGE = 0.01
 
 
 def input_summaries(survey: Survey, layout: Layout, clusters: float | None) -> dict[str, Summary]:
-    """Return a summary of each input that the model reads. `clusters` is their effective number, if any."""
+    """Return a summary of each input that the model reads, but for arrays.
+
+    `clusters` is the effective number of those, if there are any.
+    """
     summaries: dict[str, Summary] = {}
     for j, (column, totals) in enumerate(zip(layout.columns, survey.leverage.columns)):
-        if column.name in layout.roles.unread:
+        if column.name in layout.roles.unread or layout.roles.fields[column.name].array:
             continue
         summary: Summary = {
             "rows": float(clusters or survey.rows),
@@ -48,6 +51,35 @@ def input_summaries(survey: Survey, layout: Layout, clusters: float | None) -> d
             summary |= {"mean": totals.mean, "sd": sd, "leverage": totals.largest}
         summaries[column.name] = {k: v if isinstance(v, dict) else float(v) for k, v in summary.items()}
     return summaries
+
+
+def pooled_summaries(tables: list[dict[str, Summary]]) -> dict[str, Summary]:
+    """Return the summaries of the inputs in several tables together, such as the folds of one."""
+    pooled = {}
+    for name in (name for name in tables[0] if all(name in table for table in tables)):
+        parts = [table[name] for table in tables]
+        rows, missing = (np.array([part[key] for part in parts]) for key in ("rows", "missing"))
+        present = rows * (1 - missing) / max(rows @ (1 - missing), 1e-300)
+        summary: Summary = {"rows": float(rows.sum()), "missing": float(rows @ missing / rows.sum())}
+        if all("mean" in part for part in parts):
+            means, sds, leverages = np.array([[p["mean"], p["sd"], p["leverage"]] for p in parts]).T
+            variance = present @ (sds**2 + (means - present @ means) ** 2)
+            leverage = (leverages * present * sds**2).max() / (variance or 1)
+            summary |= {
+                "mean": float(present @ means),
+                "sd": float(variance**0.5),
+                "leverage": float(leverage),
+            }
+        elif all("levels" in part for part in parts):
+            # A table that lists all its levels lacks the others. One that lists the commonest may not.
+            levels = dict.fromkeys(level for part in parts for level in part["levels"])
+            known = (
+                n for n in levels if all(n in p["levels"] or len(p["levels"]) < _MAX_LEVELS for p in parts)
+            )
+            if shares := {n: float(present @ [part["levels"].get(n, 0) for part in parts]) for n in known}:
+                summary["levels"] = shares
+        pooled[name] = summary
+    return pooled
 
 
 def moved_inputs(before: dict[str, Summary], after: dict[str, Summary]) -> list[str]:

@@ -26,16 +26,17 @@ def dataset(roles: Roles, fingerprint: Fingerprint) -> dict[str, object]:
     `roles` says which columns the run uses, and `fingerprint` is the count and checksum of the rows. The
     command adds the data's source later.
     """
+    types = {name: _mlflow_type(roles.fields[name]) for name in roles.columns}
     return {
         "rows": fingerprint.rows,
         "checksum": f"{fingerprint.checksum % 2**64:016x}",
-        "schema": [[name, _mlflow_type(roles.fields[name])] for name in roles.columns],
+        "schema": [list(entry) for entry in roles.by_table_column(types).items()],
     }
 
 
 def _mlflow_type(field: Field) -> str:
     """Return MLflow's name for the type of a column."""
-    if field.kind == "number":
+    if field.kind == "number" and not field.array:
         return _MLFLOW_NUMBER_TYPES.get(str(field.dtype).lower().removesuffix("[pyarrow]"), "double")
     return {"text": "string", "boolean": "boolean"}.get(field.kind, "datetime" if field.is_time else "binary")
 

@@ -5,6 +5,8 @@ note on the whole run, where it is measured differently than in the first releas
 result, and `compare` reads them to leave out the variables that two releases measure differently.
 """
 
+import numpy as np
+
 from ghostspark.errors import quoted
 from ghostspark.models.base import LOG_ODDS, Model
 from ghostspark.replacement.fitting import GhostDiagnostics
@@ -13,17 +15,20 @@ from ghostspark.replacement.methods import Diagnostics
 from ghostspark.result import Result
 from ghostspark.table.layout import Layout
 
-MEASURE_VERSION = 4
+MEASURE_VERSION = 5
 """The version of the definition of relevance. A result that does not record it has version 1.
 
 Increase it whenever the same model and table start to give different relevances. Version 2 changed the
 variables that have a treatment, and all those of a run with a correction. Version 3 changed the runs with the
-`LOG_ODDS` correction. Version 4 changed the variables with one of the next three treatments.
+`LOG_ODDS` correction. Version 4 changed the variables with one of the next three treatments. Version 5
+changed the runs in which the model reads an id or an array.
 """
-# `is_remeasured` looks for the next three texts in stored results, so they must not be reworded.
+# `is_remeasured` looks for the next five texts in stored results, so they must not be reworded.
 _RARE_VALUES = "its rare values are oversampled for the donors"
 _LOOKED_UP = "a nested category in it is looked up"
 _BY_CLUSTER = "its regressor is cross-fitted by cluster"
+_IDS_MEASURED = "The ids that the model reads are measured, and predict the ghosts."
+_ARRAYS_MEASURED = "The arrays that the model reads are measured, and predict the ghosts."
 # These two corrections change the draws only as another seed would, so results still compare across them.
 _OTHER_DONORS = "The donors are drawn with other random numbers."
 _RESCALED_WEIGHTS = "The random draws do not depend on the scale of the weights."
@@ -38,6 +43,8 @@ def is_remeasured(name: str, result: Result, since: int) -> bool:
     if since < 4 and any(
         note in result.treatment.get(name, "") for note in (_RARE_VALUES, _LOOKED_UP, _BY_CLUSTER)
     ):
+        return True
+    if since < 5 and not corrections.isdisjoint((_IDS_MEASURED, _ARRAYS_MEASURED)):
         return True
     return since < 3 and LOG_ODDS in corrections
 
@@ -94,6 +101,11 @@ def corrections(method: str, layout: Layout, model: Model, diagnostics: Diagnost
         and not diagnostics.ghosts.quality.regressions
     ):
         notes.append(_OTHER_DONORS)
+    used = set(layout.names[[*layout.predictors, *np.concatenate(layout.blocks)]])
+    if not used.isdisjoint(set(roles.ids) - roles.named):
+        notes.append(_IDS_MEASURED)
+    if any(roles.fields[name].array for name in used):
+        notes.append(_ARRAYS_MEASURED)
     if roles.weight_unit and method in ("permutation", "conditional"):
         notes.append(_RESCALED_WEIGHTS)
     if method == "omission" and diagnostics.refits_are_adjusted:

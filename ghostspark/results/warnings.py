@@ -7,11 +7,14 @@ individual rows are in `checks`. `roles` says what each column is for: input, ta
 from ghostspark.errors import counted, quoted
 from ghostspark.result import Result
 from ghostspark.stats.moments import Average
+from ghostspark.table.layout import Layout
 from ghostspark.table.roles import Roles
 from ghostspark.table.survey import Survey
 
 # The usual minimum for cluster-robust standard errors.
 MIN_CLUSTERS = 30
+# Fewer distinct times than this make only four blocks, of under nine periods each.
+MIN_PERIODS = 36
 # A run warns if the model's squared error comes from fewer effective rows than this, as with a mistyped
 # target. A mean of so few rows is unreliable.
 _MIN_ERROR_ROWS = 20
@@ -49,7 +52,7 @@ def result_warnings(result: Result, roles: Roles) -> list[str]:
         notes.append("There are no p-values: the test needs a `target`, and for a classifier probabilities.")
     if unreplaced := [name for name in result.passed_through if name in (*roles.measured, *roles.variables)]:
         notes.append(
-            f"{quoted(unreplaced)} cannot be replaced (ids, free text, times or arrays) and passed through."
+            f"{quoted(unreplaced)} cannot be replaced (ids, free text, times or lists) and passed through."
             + " Text and times can be, by method='permutation' or with ghost='auto'."
             * (result.method != "permutation" and not roles.uses_donors)
         )
@@ -67,15 +70,28 @@ def result_warnings(result: Result, roles: Roles) -> list[str]:
     return notes
 
 
-def cluster_warnings(effective_clusters: float, roles: Roles) -> list[str]:
-    """Warn if there are too few clusters, counted as the equivalent number of equal-sized ones."""
-    if effective_clusters >= MIN_CLUSTERS:
-        return []
-    return [
-        f"There are too few clusters in {roles.cluster!r}: allowing for their sizes, about "
-        f"{effective_clusters:.0f}. With fewer than {MIN_CLUSTERS}, intervals and p-values can be far off. "
-        "Use a table with more, or a finer column if its clusters are independent."
-    ]
+def cluster_count(average: Average, layout: Layout) -> tuple[float | None, list[str]]:
+    """Return how many independent sets of rows a mean rests on, and a warning if they are too few.
+
+    Clusters count as the equivalent number of equal-sized ones. The count is None for independent rows.
+    """
+    roles, blocks, notes = layout.roles, layout.time_blocks, []
+    if not (average.by_cluster and roles.has_clusters):
+        return None, []
+    counts = [sums.standard_error()[1] for sums in (average.by_cluster, average.by_crossed_cluster) if sums]
+    if blocks and blocks.n_periods < MIN_PERIODS:
+        notes.append(
+            f"There are too few periods in {roles.time!r}: {blocks.n_periods}. With fewer than "
+            f"{MIN_PERIODS}, the blocks of time are few and short, so intervals and p-values can be far off. "
+            "Use a table that spans more time."
+        )
+    if roles.cluster and counts[-1] < MIN_CLUSTERS:
+        notes.append(
+            f"There are too few clusters in {roles.cluster!r}: allowing for their sizes, about "
+            f"{counts[-1]:.0f}. With fewer than {MIN_CLUSTERS}, intervals and p-values can be far off. "
+            "Use a table with more, or a finer column if its clusters are independent."
+        )
+    return min(counts), notes
 
 
 def error_warnings(squared_error: Average, weights_are_counts: bool, roles: Roles) -> list[str]:

@@ -92,7 +92,7 @@ def choose_scorer(model: Model, table: SurveyedTable, asked: str) -> Choice:
     except Mismatch as mismatch:
         reason = str(mismatch)
     except NoShortcut as absent:
-        return Choice(slow, str(absent))
+        return Choice(slow, str(absent), (model.slow_warning,) if model.slow_warning else ())
     except Exception as error:
         # Descriptions are read from the libraries' internals, which a new version may change.
         reason = f"its internals are not as expected ({first_line(error)})"

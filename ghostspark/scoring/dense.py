@@ -56,7 +56,7 @@ class Network(FastEstimator):
     name = "network"
 
     def __init__(self, layers: Layers) -> None:
-        self.weights, self.biases, self.activation = layers.weights, layers.biases, layers.activation
+        self.weights, self.biases, self.activations = layers.weights, layers.biases, layers.activations
 
     def run(
         self, x: np.ndarray, z: np.ndarray, variable: np.ndarray, n_variables: int
@@ -80,11 +80,12 @@ class Network(FastEstimator):
 
     def _later_layers(self, values: np.ndarray) -> np.ndarray:
         """Return the margins from the first layer's pre-activations, (unit, row), which are overwritten."""
-        for weights, bias in zip(self.weights[1:], self.biases[1:]):
-            if self.activation == "relu":
-                np.maximum(values, 0, out=values)
-            elif self.activation != "identity":
-                (np.tanh if self.activation == "tanh" else special.expit)(values, out=values)
+        for activation, weights, bias in zip(self.activations, self.weights[1:], self.biases[1:]):
+            if activation.name == "relu":
+                slope = activation.negative_slope
+                (np.maximum if slope <= 1 else np.minimum)(values, slope * values if slope else 0, out=values)
+            elif activation.name != "identity":
+                (np.tanh if activation.name == "tanh" else special.expit)(values, out=values)
             values = weights @ values
             values += bias[:, None]
         return values

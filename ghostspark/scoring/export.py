@@ -5,6 +5,7 @@ The driver names the columns, and tasks turn each batch's effects into rows.
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass
 
 import pandas as pd
@@ -20,13 +21,15 @@ def export_effects(scoring: ScoringPass, method: str, outputs: list[str]) -> Any
     """Return one method's effects as a DataFrame of the table's own engine.
 
     Its columns are the ids, the repeat number if there are several, and one for each variable and output.
+    The effect of a variable that is also an id is in a column called `NAME effect`.
     """
     ids, names = scoring.table.layout.roles.ids, list(scoring.table.layout.for_method(method).variables)
     if len(outputs) > 1:
         names = [f"{name}[{output}]" for name in names for output in outputs]
+    names = [f"{name} effect" if name in ids else name for name in names]
     repeats = scoring.methods[method].repeats
     repeat_column = [_REPEAT_COLUMN] if repeats > 1 else []
-    if clash := (set(names) & {*ids, *repeat_column}) | (set(ids) & set(repeat_column)):
+    if clash := [name for name, count in Counter([*ids, *repeat_column, *names]).items() if count > 1]:
         raise GhostsparkError(
             f"The effects would have two columns named {quoted(clash)}. Rename the table's."
         )

@@ -61,9 +61,11 @@ class PredictedRows:
         weight = None if rows.weight is None else rows.weight[chosen]
         if (average := Average.of(values, weight)) is None or rows.cluster is None or not by_cluster:
             return average
-        return replace(
-            average, by_cluster=ClusterSums.of(values, weight, rows.cluster[chosen], self.max_clusters)
+        first, crossed = (
+            None if each is None else ClusterSums.of(values, weight, each[chosen], self.max_clusters)
+            for each in (rows.cluster, rows.crossed_cluster)
         )
+        return replace(average, by_cluster=first, by_crossed_cluster=crossed)
 
 
 @dataclass(frozen=True)

@@ -214,9 +214,10 @@ class _CollectEffects:
 
 
 def _pack(rows: Rows) -> np.ndarray:
-    """Return each row's weight, segment, key, cluster, inputs and targets as one bytes value."""
+    """Return each row's weight, segment, key, clusters, inputs and targets as one bytes value."""
     labels = (np.zeros(len(rows)) if part is None else part for part in (rows.weight, rows.segment))
-    hashes = (part.view(float) for part in (rows.keys, rows.keys if rows.cluster is None else rows.cluster))
+    clusters = (rows.keys if part is None else part for part in (rows.cluster, rows.crossed_cluster))
+    hashes = (part.view(float) for part in (rows.keys, *clusters))
     numbers = np.vstack([*labels, *hashes, rows.x, *(() if rows.y is None else rows.y)])
     return np.array([row.tobytes() for row in numbers.T], object)
 
@@ -225,7 +226,7 @@ def _unpack(frame: pd.DataFrame, layout: Layout) -> Rows:
     """Rebuild `Rows` from the original rows' tag columns. This is the inverse of `_pack`."""
     roles = layout.roles
     numbers = np.frombuffer(b"".join(frame[CONTENT])).reshape(len(frame), -1).T.copy()
-    (weight, segment, keys, cluster), x, y = np.split(numbers, [4, 4 + len(roles.inputs)])
+    (weight, segment, keys, cluster, crossed), x, y = np.split(numbers, [5, 5 + len(roles.inputs)])
     return Rows(
         x=x,
         extra=pd.DataFrame({name: frame[tag] for name, tag in _extra_tags(layout).items()}, frame.index),
@@ -233,7 +234,8 @@ def _unpack(frame: pd.DataFrame, layout: Layout) -> Rows:
         weight=weight if roles.weight else None,
         segment=segment.astype(np.intp) if roles.by else None,
         keys=keys.view(np.uint64),
-        cluster=cluster.view(np.uint64) if roles.cluster else None,
+        cluster=cluster.view(np.uint64) if roles.has_clusters else None,
+        crossed_cluster=crossed.view(np.uint64) if roles.cluster and roles.time else None,
     )
 
 

@@ -9,7 +9,6 @@ import pandas as pd
 
 from ghostspark import limits
 from ghostspark.errors import counted, quoted
-from ghostspark.options import Options
 from ghostspark.replacement.omission import Omission, Refitter
 from ghostspark.results.performance import performance_entries
 from ghostspark.results.warnings import MIN_CLUSTERS
@@ -31,7 +30,9 @@ def unread_variables(layout: Layout) -> list[int]:
     return [v for v, block in enumerate(layout.blocks) if layout.roles.unread.issuperset(layout.names[block])]
 
 
-def build_selection(decision: Decision, costs: Costs, options: Options, tolerance: float) -> Selection:
+def build_selection(
+    decision: Decision, costs: Costs, settings: dict[str, object], tolerance: float
+) -> Selection:
     """Name the variables, and give their costs as shares of the calibrated model's loss.
 
     On the path, a variable's cost is that of replacing it and all before it. For one that stays, it is what
@@ -41,13 +42,13 @@ def build_selection(decision: Decision, costs: Costs, options: Options, toleranc
     if loss and (sums := decision.sums.target):
         performance = performance_entries(loss.name, sums.performance.read(weights_are_counts=False), sums)
     names, found, mean_loss = list(layout.variables), decision.search, decision.sums.baseline[0]
-    columns = {name: list(layout.names[block]) for name, block in layout.variables.items()}
-    columns |= {name: [name] for name in layout.passed_through}
-    unread = [name for name, why in layout.passed_through.items() if why == DROPPED]
+    passed_through = layout.roles.by_table_column(layout.passed_through)
+    columns = layout.table_columns() | {name: [name] for name in passed_through}
+    unread = [name for name, why in passed_through.items() if why == DROPPED]
     unread += [names[v] for v in unread_variables(layout)]
     path = dict.fromkeys(unread, _NO_COST) | {names[v]: cost.reported for v, cost in found.path.items()}
     needed = {names[v]: cost.reported for v, cost in found.added.items() if v not in found.path}
-    settings = {name: value for name, value in options.as_json().items() if name not in _UNUSED_OPTIONS}
+    settings = {name: value for name, value in settings.items() if name not in _UNUSED_OPTIONS}
     settings.setdefault("loss", loss.name if loss else OUTPUT_VARIANCE)
     return Selection(
         keep=[name for name in columns if name not in path],
@@ -79,7 +80,8 @@ def array_columns(selection: Selection, layout: Layout, table_columns: list[str]
 def refit_cost(selection: Selection, refitter: Refitter, costs: Costs) -> dict[str, float]:
     """Refit the model without the dropped variables, and return its loss increase on the whole table."""
     layout = refitter.table.layout
-    dropped = layout.names.isin([column for name in selection.drop for column in selection.columns[name]])
+    columns = {column for name in selection.drop for column in selection.columns[name]}
+    dropped = [(layout.roles.fields[name].array or name) in columns for name in layout.roles.inputs]
     refit = Omission(layout, refitter.without([np.flatnonzero(dropped)]), None)
     by_method, _ = costs.on_whole_table().of_methods({"refit": refit})
     (cost,) = by_method["refit"]
@@ -150,8 +152,11 @@ def _unsure_warning(names: str, costs: Costs) -> str:
     count, unit, where = len(rows), "row", ""
     if costs.criterion.loss:
         count, where = int(rows.has_target.sum()), " with a target"
-    if layout.roles.cluster and rows.cluster is not None and len(np.unique(rows.cluster)) < MIN_CLUSTERS:
-        count, unit, where = len(np.unique(rows.cluster)), "cluster", f" in {layout.roles.cluster!r}"
+    clusters = rows.crossed_cluster if layout.time_blocks else rows.cluster
+    if layout.roles.cluster and clusters is not None and len(np.unique(clusters)) < MIN_CLUSTERS:
+        count, unit, where = len(np.unique(clusters)), "cluster", f" in {layout.roles.cluster!r}"
+    elif layout.time_blocks:
+        count, unit, where = layout.time_blocks.n_periods, "period", f" in {layout.roles.time!r}"
     # More rows in the table do not help once they fill the search's sample, whose size is random.
     is_full = count > limits.selection_rows(len(layout.variables)) / 2 and costs.is_sampled
     remedy = "Raise the tolerance" if is_full else f"Use more {unit}s, or raise the tolerance,"

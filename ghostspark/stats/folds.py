@@ -19,10 +19,17 @@ class Folds:
     labels: tuple[object, ...]
     """The labels that select the stream of random numbers, as in `hashing.uniform`."""
     by_cluster: bool = False
+    in_time: bool = False
+    """Whether the clusters are the numbers of consecutive blocks of time."""
 
     @classmethod
     def plan(
-        cls, keys: np.ndarray, cluster: np.ndarray | None, weight: np.ndarray | None, *seed: int
+        cls,
+        keys: np.ndarray,
+        cluster: np.ndarray | None,
+        weight: np.ndarray | None,
+        *seed: int,
+        in_time: bool = False,
     ) -> Folds:
         """Choose the rule from a sample of rows, keeping clusters whole if the folds stay balanced enough.
 
@@ -31,10 +38,19 @@ class Folds:
         labels = ("half", *seed)
         if cluster is None:
             return cls(labels)
-        share = np.average(cls(labels, True)(keys, cluster), weights=weight)
-        return cls(labels, bool(_MIN_FOLD_SHARE <= share <= 1 - _MIN_FOLD_SHARE))
+        whole = cls(labels, True, in_time)
+        share = np.average(whole(keys, cluster), weights=weight)
+        # Blocks of time stay whole even if they differ in size, since that is what the user named them for.
+        is_usable = 0 < share < 1 if in_time else _MIN_FOLD_SHARE <= share <= 1 - _MIN_FOLD_SHARE
+        return whole if is_usable else cls(labels)
 
     def __call__(self, keys: np.ndarray, cluster: np.ndarray | None) -> np.ndarray:
         """Return each row's fold, 0 or 1."""
-        unit = cluster if self.by_cluster and cluster is not None else keys
-        return (uniform(unit, *self.labels) < 0.5).astype(np.intp)
+        if not self.by_cluster or cluster is None:
+            return (uniform(keys, *self.labels) < 0.5).astype(np.intp)
+        if not self.in_time:
+            return (uniform(cluster, *self.labels) < 0.5).astype(np.intp)
+        # Of each two neighbouring blocks, one goes to each fold. Strict alternation could put the same season
+        # of every year in the same fold.
+        pair, place = np.divmod(cluster, np.uint64(2))
+        return ((uniform(pair, *self.labels) < 0.5) ^ (place == 1)).astype(np.intp)

@@ -136,6 +136,8 @@ class Average:
     by_squared_weight: MeanVariance
     """The same sums under squared weights, which the standard error under sampling weights needs."""
     by_cluster: ClusterSums | None = None
+    by_crossed_cluster: ClusterSums | None = None
+    """The sums by a second kind of cluster that cuts across the first, as stores do across blocks of time."""
 
     @classmethod
     def of(cls, x: np.ndarray, weights: np.ndarray | None) -> Average | None:
@@ -155,7 +157,13 @@ class Average:
         if self.by_cluster is None:
             return self.standard_error(weights_are_counts), np.inf
         error, clusters = self.by_cluster.standard_error()
-        return error, clusters - 1
+        if self.by_crossed_cluster is None:
+            return error, clusters - 1
+        # Two-way clustering (Cameron, Gelbach and Miller, 2011). Both sums count each row's own variance.
+        # The exact formula takes away that of the intersections, which is seldom smaller, so this errs wide.
+        crossed, n_crossed = self.by_crossed_cluster.standard_error()
+        both = error**2 + crossed**2 - self.standard_error(weights_are_counts) ** 2
+        return np.sqrt(np.max([both, error**2, crossed**2], axis=0)), min(clusters, n_crossed) - 1
 
     def standard_error(self, weights_are_counts: bool) -> np.ndarray:
         """Return the standard errors for independent rows, or NaN if there is only one observation.

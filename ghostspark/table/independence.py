@@ -28,7 +28,7 @@ def independence_warnings(survey: Survey, roles: Roles) -> list[str]:
             f"pass cluster={remedy} (--cluster)."
         )
     mean = survey.weight / survey.rows
-    counts_are_assumed = not (roles.weight_kind or roles.cluster)
+    counts_are_assumed = not (roles.weight_kind or roles.has_clusters)
     if (
         counts_are_assumed
         and mean >= _MAX_MEAN_COUNT

@@ -18,6 +18,7 @@ import pandas as pd
 from ghostspark.engines.base import TABLE_CHANGED_ADVICE, Dtype
 from ghostspark.errors import GhostsparkError, quoted
 from ghostspark.stats.codes import as_codes
+from ghostspark.stats.time_blocks import TimeBlocks
 from ghostspark.table.reading import Batch, Coded, numbers, read_batch
 from ghostspark.table.roles import Roles
 from ghostspark.table.rows import Rows
@@ -26,6 +27,8 @@ from ghostspark.table.tokens import TokenKind, tokens
 # Reasons that users are given for why an input is not replaced.
 DROPPED = "the model drops it"
 NOT_A_FEATURE = "not among the features"
+# So many floats in a row, as in an embedding, are put in the model's frame as one block, which is quicker.
+_MIN_RUN_OF_FLOATS = 64
 
 
 @dataclass(frozen=True)
@@ -133,6 +136,7 @@ class Layout:
     """The positions of the inputs that ghosts are predicted from."""
     needing_draws: dict[str, str] = field(default_factory=dict)
     """The variables that only another row's value can replace, such as text, each with the reason."""
+    time_blocks: TimeBlocks | None = None
 
     def for_method(self, method: str) -> Layout:
         """Return the layout without the variables that this method cannot replace."""
@@ -159,6 +163,10 @@ class Layout:
         """Return the positions of the inputs of each set of variables."""
         blocks = self.blocks
         return [np.concatenate([blocks[v] for v in members]) for members in sets]
+
+    def table_columns(self) -> dict[str, list[str]]:
+        """Return the columns of the user's table behind each variable."""
+        return {name: self.roles.table_columns(self.names[block]) for name, block in self.variables.items()}
 
     @cached_property
     def names(self) -> pd.Index:
@@ -242,7 +250,9 @@ class Layout:
         extra = (
             batch.frame[self.extra_columns] if self.extra_columns else pd.DataFrame(index=batch.frame.index)
         )
-        return Rows(x, extra, y, batch.weight, segment, keys, batch.cluster)
+        if self.time_blocks is None or batch.time is None:
+            return Rows(x, extra, y, batch.weight, segment, keys, batch.cluster)
+        return Rows(x, extra, y, batch.weight, segment, keys, self.time_blocks(batch.time), batch.cluster)
 
     def encode_frames(self, frames: Iterable[pd.DataFrame]) -> Rows:
         """Turn frames of the table's rows into one `Rows`, whose keys are the rows' hashes.
@@ -257,13 +267,36 @@ class Layout:
         """Return the frame that the model is given for these rows. It may share memory with `x`."""
         if self.all_doubles:
             return pd.DataFrame(x.T, columns=self.names, copy=False)
-        return pd.DataFrame(
-            {
-                c.name: c.conform(extra[c.name]) if c.carried else c.decode(x[j])
-                for j, c in enumerate(self.columns)
-            },
-            copy=False,
-        )
+        parts = []
+        for dtype, positions in self._runs:
+            if dtype is None:
+                columns = ((self.columns[j], x[j]) for j in positions)
+                decoded = {c.name: c.conform(extra[c.name]) if c.carried else c.decode(v) for c, v in columns}
+                parts.append(pd.DataFrame(decoded, copy=False))
+            else:
+                span = slice(positions[0], positions[-1] + 1)
+                parts.append(pd.DataFrame(x[span].astype(dtype).T, columns=self.names[span], copy=False))
+        return parts[0] if len(parts) == 1 else pd.concat(parts, axis=1)
+
+    @cached_property
+    def _runs(self) -> list[tuple[np.dtype | None, list[int]]]:
+        """The inputs in order: long runs of plain floats with their dtype, and those between with None."""
+
+        def plain_dtype(j: int) -> str:
+            column = self.columns[j]
+            is_plain = column.is_float and isinstance(column.dtype, np.dtype) and column.missing_code is None
+            return str(column.dtype) if is_plain else ""
+
+        runs: list[tuple[np.dtype | None, list[int]]] = []
+        for name, run in groupby(range(len(self.columns)), plain_dtype):
+            positions = list(run)
+            if name and len(positions) >= _MIN_RUN_OF_FLOATS:
+                runs.append((np.dtype(name), positions))
+            elif runs and runs[-1][0] is None:
+                runs[-1][1].extend(positions)
+            else:
+                runs.append((None, positions))
+        return runs
 
     def conform(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Return the inputs of another table, such as the training set, in the model's dtypes."""

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import pandas as pd
 
@@ -25,6 +26,9 @@ from ghostspark.table.probes.rows import ProbeRows
 from ghostspark.table.probes.steps import find_dropped_inputs, find_immovable, find_lower_bounds
 from ghostspark.table.roles import ProbeResults, Roles, assign_roles, choose_inputs
 from ghostspark.table.survey import Survey
+
+# A function that fails is tried with every choice of up to this many of the columns that label the rows.
+_MAX_LABELS_TRIED = 3
 
 
 @dataclass(frozen=True)
@@ -53,16 +57,23 @@ def match_columns(model: Model, table: Table, options: Options) -> Match:
 
 
 def _further_inputs(table: Table, options: Options) -> list[list[str]]:
-    """Return the columns to try on a function that fails on its features: with the offset, or with all."""
+    """Return other columns to try on a function that fails on its features, the fewest first.
+
+    It may need the offset, the columns outside `features`, or some that also label the rows.
+    """
     try:
         every = choose_inputs(None, set(), table.fields, replace(options, features=()))
     except GhostsparkError:
         return []
-    if not (offset := options.offset_column):
-        return [every] if options.features else []
-    if not options.features:
-        return [[*every, offset]]
-    return [[*options.features, offset], every, [*every, offset]]
+    offset = [options.offset_column] if options.offset_column else []
+    first = list(options.features) or every
+    tried = [first, [*first, *offset], every, [*every, *offset]]
+    for count in range(1, min(len(options.labels), _MAX_LABELS_TRIED) + 1):
+        for labels in combinations(options.labels, count):
+            wanted = {*every, *labels} - {*options.target}
+            inputs = [name for name in table.fields if name in wanted]
+            tried += [inputs, [*inputs, *offset]]
+    return [list(inputs) for inputs in dict.fromkeys(map(tuple, tried))][1:]
 
 
 def _match(model: Model, named: list[str] | None, table: Table, options: Options) -> Match:
@@ -105,7 +116,10 @@ def match_after_survey(match: Match, survey: Survey, options: Options) -> Match:
         is_count = isinstance(options.loss, str) and options.loss.startswith(("poisson", "gamma", "tweedie"))
         model = model.with_offset(options.offset_column, bool(options.exposure), is_count)
     roles = _with_targets(assign_roles(model, fields, options, findings), model)
-    return Match(model, unprobed, roles, (*match.warnings, *level_warnings, *fidelity_warnings))
+    warnings = [*match.warnings, *level_warnings, *fidelity_warnings]
+    if roles.targets and (frames := survey.random_rows.frames()):
+        warnings += model.target_warnings(pd.concat(frame[list(roles.targets)] for frame in frames))
+    return Match(model, unprobed, roles, tuple(warnings))
 
 
 def unknown_code_warnings(match: Match, survey: Survey) -> list[str]:
@@ -171,7 +185,7 @@ def _check_unnamed_inputs(model: Model, inputs: list[str], options: Options) -> 
             f"The model takes {model.width:,} unnamed inputs, but there are {len(inputs):,}: "
             f"{quoted(inputs)}. Pass `features`, in the order in which it was trained."
         )
-    if model.width is None or options.features:
+    if inputs == list(options.features) or not (model.width is not None or model.reads_by_position):
         return []
     return [
         "The model does not know its inputs' names, so they are matched in the table's order. "

@@ -17,6 +17,7 @@ from ghostspark import limits
 from ghostspark.engines.base import Dtype
 from ghostspark.errors import GhostsparkError, counted, quoted
 from ghostspark.models.base import Model, TableModel
+from ghostspark.stats.time_blocks import TimeBlocks
 from ghostspark.table.layout import DROPPED, NOT_A_FEATURE, Column, Layout, in_order
 from ghostspark.table.roles import Roles
 from ghostspark.table.survey import Survey
@@ -33,7 +34,7 @@ _MAX_LISTED_COLUMNS = 12
 
 
 def check_values(survey: Survey, roles: Roles) -> None:
-    """Raise if pass 1 found bad weights, missing clusters, infinities, too many segments or too few rows."""
+    """Raise if pass 1 found bad weights or labels, infinities, too many segments or too few rows."""
     if survey.bad_weights:
         raise GhostsparkError(
             f"The weight column {roles.weight!r} is negative, missing or infinite in {survey.bad_weights:,} "
@@ -44,6 +45,11 @@ def check_values(survey: Survey, roles: Roles) -> None:
         raise GhostsparkError(
             f"The cluster column {roles.cluster!r} is missing in {counted(survey.missing_clusters, 'row')}. "
             "Give each such row a cluster, of its own if it is independent, or filter those rows out."
+        )
+    if survey.missing_times:
+        raise GhostsparkError(
+            f"The time column {roles.time!r} is missing in {counted(survey.missing_times, 'row')}. Give "
+            "every row its time, or filter those rows out."
         )
     if not survey.rows:
         raise GhostsparkError(
@@ -139,9 +145,9 @@ def plan_layout(survey: Survey, roles: Roles, model: Model, class_of: dict[Hasha
     }
     predictors = tuple(position[name] for name in roles.predictors if name in predicting)
     segments = in_order(value for (value,) in survey.levels[(roles.by,)].weights or ()) if roles.by else ()
-    return Layout(
-        roles, tuple(columns), variables, class_of, tuple(segments), passed_through, predictors, needing_draws
-    )
+    blocks = TimeBlocks.of(survey.distinct_times) if roles.time and survey.distinct_times else None
+    layout = Layout(roles, tuple(columns), variables, class_of, tuple(segments), passed_through, predictors)
+    return replace(layout, needing_draws=needing_draws, time_blocks=blocks)
 
 
 def within_design_limit(layout: Layout) -> tuple[Layout, list[str]]:

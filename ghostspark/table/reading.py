@@ -17,6 +17,7 @@ from ghostspark.errors import GhostsparkError
 from ghostspark.stats.hashing import hash_rows
 from ghostspark.stats.merging import merge_fields
 from ghostspark.table.roles import Roles
+from ghostspark.table.times import read_times
 
 # Sampling weights are scaled to a maximum of 1 and raised to at least this. A much smaller one could become 0
 # when it is squared or stored in single precision.
@@ -103,6 +104,8 @@ class Batch:
     weight: np.ndarray | None
     cluster: np.ndarray | None
     """A hash of each row's cluster; 0 where it is missing."""
+    time: np.ndarray | None
+    """Each row's time as a number; NaN where it is missing."""
     coded: dict[str, Coded]
     """The categorical inputs, class labels and `by` column, factorised."""
     hashes: np.ndarray
@@ -169,11 +172,13 @@ def read_batch(frame: pd.DataFrame, roles: Roles) -> Batch:
         weight = np.maximum(weight / roles.weight_unit, _MIN_WEIGHT)
         hashes = hash_batch([*content, weight.astype(np.float32).astype(float)], len(frame))
     cluster = Coded.of(frame[roles.cluster]).labels() if roles.cluster else None
-    # A row's cluster and segment take no part in its draws, but the checksum must cover them too.
-    groupings = ([] if cluster is None else [cluster]) + ([coded[roles.by].labels()] if roles.by else [])
+    time = read_times(frame[roles.time]) if roles.time else None
+    # A row's cluster, time and segment take no part in its draws, but the checksum must cover them too.
+    groupings = [each for each in (cluster, time) if each is not None]
+    groupings += [coded[roles.by].labels()] if roles.by else []
     checked = hash_rows([as_stored, *groupings], len(frame)) if groupings else as_stored
     fingerprint = Fingerprint(rows_read, int(checked.sum()))
-    return Batch(frame, x, y, weight, cluster, coded, hashes, fingerprint, bad_weights, bad_offsets)
+    return Batch(frame, x, y, weight, cluster, time, coded, hashes, fingerprint, bad_weights, bad_offsets)
 
 
 def count_bad_offsets(values: np.ndarray, roles: Roles) -> int:

@@ -5,14 +5,16 @@ It runs on the driver and reads no rows: it works from the schema, the options a
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from ghostspark import limits
 from ghostspark.engines.base import Field
 from ghostspark.errors import GhostsparkError, quoted, suggestion
 from ghostspark.models.base import Model
-from ghostspark.options import Options
+from ghostspark.options import COLUMN_ARGUMENTS, Options
+from ghostspark.stats.merging import T
+from ghostspark.table.times import can_be_time
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class Roles:
     weight_unit: float | None = None
     """Sampling weights are divided by this, their largest value, as they are read."""
     cluster: str | None = None
+    time: str | None = None
     by: str | None = None
     """The column whose values split the result into segments."""
     ids: tuple[str, ...] = ()
@@ -65,6 +68,8 @@ class Roles:
     """The inputs that ghosts may be predicted from, whether or not they are measured."""
     unread: frozenset[str] = frozenset()
     """The columns that the model drops. Some need not be among its inputs."""
+    named: frozenset[str] = frozenset()
+    """The columns that the user named in `features` or `groups`."""
     uses_donors: bool = False
     """Whether ghosts take real values from other rows (donors), so that integers stay integers."""
     draws_values: bool = False
@@ -79,6 +84,11 @@ class Roles:
         return self.weight_kind != "sampling"
 
     @property
+    def has_clusters(self) -> bool:
+        """Whether the rows come in dependent sets: the user's clusters, or blocks of time."""
+        return bool(self.cluster or self.time)
+
+    @property
     def measured(self) -> list[str]:
         """The inputs that belong to some variable."""
         return [column for columns in self.variables.values() for column in columns]
@@ -87,6 +97,17 @@ class Roles:
     def numbers(self) -> list[str]:
         """The predictors that are plain numbers."""
         return [n for n in self.predictors if self.fields[n].kind == "number" and n not in self.categorical]
+
+    def table_columns(self, inputs: Iterable[str]) -> list[str]:
+        """Return the columns of the user's table that hold these inputs. An array stands for its slots."""
+        return list(dict.fromkeys(self.fields[name].array or name for name in inputs))
+
+    def by_table_column(self, by_input: Mapping[str, T]) -> dict[str, T]:
+        """Return the same entries under the user's names, with one entry for all the slots of an array."""
+        return {
+            (name in self.fields and self.fields[name].array) or name: value
+            for name, value in by_input.items()
+        }
 
     def can_share_survey_with(self, other: Roles) -> bool:
         """Return whether a survey made under the `other` roles is valid for these too."""
@@ -101,6 +122,7 @@ class Roles:
             target_is_label=False,
             weight=None,
             cluster=None,
+            time=None,
             by=None,
             ids=(),
             offset=None,
@@ -110,7 +132,8 @@ class Roles:
     @property
     def columns(self) -> list[str]:
         """Every column that is read."""
-        names = (*self.inputs, *self.targets, self.weight, self.cluster, self.by, *self.ids, self.offset)
+        labels = (self.cluster, self.time, self.by, *self.ids)
+        names = (*self.inputs, *self.targets, self.weight, *labels, self.offset)
         return list(dict.fromkeys(name for name in names if name is not None))
 
 
@@ -122,7 +145,7 @@ def choose_inputs(
     They are `model_inputs`, less the `omissible` ones that the user did not name. If the model names none,
     they are `features`, or else every column without another role.
     """
-    for argument in ("target", "weight", "cluster", "by", "ids", "features", "offset", "exposure"):
+    for argument in (name for name in COLUMN_ARGUMENTS if name not in ("groups", "categorical")):
         given = getattr(options, argument)
         require([given] if isinstance(given, str) else given or (), fields, f"named in {argument}")
     if model_inputs is not None:
@@ -134,14 +157,7 @@ def choose_inputs(
         )
         model_inputs = [name for name in model_inputs if name not in spare]
         require(model_inputs, fields, "that the model needs")
-    taken = {
-        *options.target,
-        options.weight,
-        options.cluster,
-        options.by,
-        *options.ids,
-        options.offset_column,
-    }
+    taken = options.non_inputs
     inputs = list(model_inputs or options.features or (name for name in fields if name not in taken))
     if len(inputs) > limits.MAX_COLUMNS:
         raise GhostsparkError(
@@ -160,7 +176,7 @@ def assign_roles(model: Model, fields: dict[str, Field], options: Options, findi
     """Check the options against a model that is already bound to its inputs, and return the roles."""
     inputs = model.inputs or []
     unread, named = model.unread | findings.unread, _named_by_user(options)
-    free = [name for name in inputs if name not in (*options.target, *options.ids, options.offset_column)]
+    free = [name for name in inputs if name not in (*options.target, options.offset_column)]
     features = list(options.features or (name for name in free if name not in unread or name in named))
     usable = {*free, *named} - unread
     predictors = [name for name in inputs if name in usable]
@@ -188,6 +204,11 @@ def assign_roles(model: Model, fields: dict[str, Field], options: Options, findi
         raise GhostsparkError(
             f"The {kind} column {options.offset_column!r} is not numeric. Cast it to a number."
         )
+    if options.time and not can_be_time(fields[options.time]):
+        raise GhostsparkError(
+            f"The time column {options.time!r} cannot be put in order. Cast it to a date, a timestamp or a "
+            "number."
+        )
 
     categories = {name for name in inputs if str(fields[name].dtype) == "category"}
     declared = model.categorical | findings.codes | categories | set(options.categorical)
@@ -213,6 +234,7 @@ def assign_roles(model: Model, fields: dict[str, Field], options: Options, findi
         weight=options.weight,
         weight_kind=options.weight_kind,
         cluster=options.cluster,
+        time=options.time,
         by=options.by,
         ids=options.ids,
         offset=options.offset_column,
@@ -225,6 +247,7 @@ def assign_roles(model: Model, fields: dict[str, Field], options: Options, findi
         },
         predictors=tuple(predictors),
         unread=frozenset((unread | model.omissible).intersection(fields)),
+        named=frozenset(named),
         uses_donors=options.uses_donors,
         draws_values=draws_values,
         needs_probing=model.is_opaque,

@@ -29,7 +29,11 @@ class Rows:
     keys: np.ndarray
     """Each row's random key: a 64-bit hash of the seed and its content, which its draws come from."""
     cluster: np.ndarray | None = None
-    """A hash of each row's cluster: the rows that depend on each other, such as one customer's."""
+    """Each row's cluster, the rows that depend on each other: a hash of the user's label for it, such as the
+    customer, or with `time` the number of its block of time.
+    """
+    crossed_cluster: np.ndarray | None = None
+    """With both `time` and `cluster`, the hash of the user's label. Those clusters cut across the blocks."""
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -54,6 +58,7 @@ class Rows:
             segment=join([part.segment for part in parts]),
             keys=np.concatenate([part.keys for part in parts]),
             cluster=join([part.cluster for part in parts]),
+            crossed_cluster=join([part.crossed_cluster for part in parts]),
         )
 
     def take(self, rows: np.ndarray | slice) -> Rows:
@@ -62,9 +67,9 @@ class Rows:
         def part(values: np.ndarray) -> np.ndarray:
             return np.array(values[..., rows], order="C")
 
-        optional = (self.y, self.weight, self.segment, self.cluster)
-        y, weight, segment, cluster = (None if a is None else part(a) for a in optional)
-        return Rows(part(self.x), self.extra.iloc[rows], y, weight, segment, part(self.keys), cluster)
+        optional = (self.y, self.weight, self.segment, self.cluster, self.crossed_cluster)
+        y, weight, segment, *clusters = (None if a is None else part(a) for a in optional)
+        return Rows(part(self.x), self.extra.iloc[rows], y, weight, segment, part(self.keys), *clusters)
 
     def most_complete_first(self) -> np.ndarray:
         """Return the rows' positions, those with the fewest missing values first."""

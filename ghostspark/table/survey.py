@@ -19,6 +19,7 @@ from ghostspark.stats.leverage import Leverage, LeverageSample
 from ghostspark.stats.merging import merge_all, merge_fields
 from ghostspark.stats.moments import Moments
 from ghostspark.stats.sketches import DistinctSketch, TwoValues
+from ghostspark.stats.time_blocks import sketch_times
 from ghostspark.system import threads
 from ghostspark.table.rarity import batch_columns
 from ghostspark.table.reading import Batch, Coded, Fingerprint, copy_rows, read_batch
@@ -107,10 +108,11 @@ class Survey:
     weight: float
     squared_weight: float
     unit_weights: int
-    """The number of rows whose weight is 1. The next six fields count occurrences too."""
+    """The number of rows whose weight is 1. The next seven fields count occurrences too."""
     bad_weights: int
     bad_offsets: int
     missing_clusters: int
+    missing_times: int
     infinite_targets: int
     missing: np.ndarray
     infinite: np.ndarray
@@ -124,6 +126,7 @@ class Survey:
     distinct_rows: DistinctSketch
     distinct_ids: DistinctSketch | None
     """A sketch that shows whether the `ids` repeat. None without `ids`, or with a cluster."""
+    distinct_times: DistinctSketch | None
     moments: Moments | None
     """The moments of `Roles.numbers`, over the batches whose predictors are all finite and none a category.
     """
@@ -209,6 +212,8 @@ def _survey_batch(batch: Batch, roles: Roles, numbers: list[int], leverage: Leve
     )
     counted = {(name,) for name in batch.coded} | set(filter(None, joint))
     first_rows = batch.copy_of(np.arange(min(EXAMPLE_ROWS, len(weight))), roles)
+    # Rows that share only their time are allowed for already.
+    ids = [] if roles.ids == (roles.time,) else list(roles.ids)
     return Survey(
         fingerprint=batch.fingerprint,
         rows=len(weight),
@@ -218,6 +223,7 @@ def _survey_batch(batch: Batch, roles: Roles, numbers: list[int], leverage: Leve
         bad_weights=batch.bad_weights,
         bad_offsets=batch.bad_offsets,
         missing_clusters=0 if batch.cluster is None else int((batch.cluster == 0).sum()),
+        missing_times=0 if batch.time is None else int((~np.isfinite(batch.time)).sum()),
         infinite_targets=0 if batch.y is None else int(np.isinf(batch.y).sum()),
         missing=missing,
         infinite=infinite,
@@ -228,7 +234,8 @@ def _survey_batch(batch: Batch, roles: Roles, numbers: list[int], leverage: Leve
         },
         two_values=TwoValues.of(x, numbers),
         distinct_rows=DistinctSketch.of(_MAX_SKETCHED_ROWS, batch.hashes),
-        distinct_ids=_distinct_ids(batch.frame[list(roles.ids)]) if roles.ids and not roles.cluster else None,
+        distinct_ids=_distinct_ids(batch.frame[ids]) if ids and not roles.cluster else None,
+        distinct_times=None if batch.time is None else sketch_times(batch.time),
         moments=Moments.of(x if in_order else x[numbers], batch.weight) if has_moments and numbers else None,
         examples=Examples([(int(batch.hashes[0]), first_rows)] if len(weight) else [], with_missing),
         random_rows=RowsByKey.at_random(batch, roles, EXAMPLE_ROWS),

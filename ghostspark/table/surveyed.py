@@ -27,6 +27,7 @@ from ghostspark.table.matching import Match, match_after_survey, unknown_code_wa
 from ghostspark.table.predicting import ModelCaller
 from ghostspark.table.rarity import Rarity, rows_per_value
 from ghostspark.table.reading import Fingerprint
+from ghostspark.table.repeated_dates import repeated_date_warnings
 from ghostspark.table.roles import Roles
 from ghostspark.table.rows import Rows
 from ghostspark.table.sampling import MAX_REPEATED_KEYS, Sample, Sampling, share_repeated
@@ -191,7 +192,7 @@ def survey_table(
     _check_missing_values_accepted(model, layout, examples, survey)
     if class_warnings:
         _check_class_order(model, layout, layout.encode_frames(survey.random_rows.frames()))
-    warnings += independence_warnings(survey, roles)
+    warnings += independence_warnings(survey, roles) + repeated_date_warnings(table, roles)
     return SurveyedTable(table, survey, layout, examples, sampling, tuple(warnings), _History(passes)), model
 
 

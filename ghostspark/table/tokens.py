@@ -11,13 +11,12 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from ghostspark.table.reading import Batch
 from ghostspark.table.rows import differs
+from ghostspark.table.times import days
 
 TokenKind = Literal["text", "time"]
-_MICROSECONDS_A_DAY = 86_400e6
 
 
 def tokens(batch: Batch, name: str, kind: TokenKind) -> np.ndarray:
@@ -26,10 +25,7 @@ def tokens(batch: Batch, name: str, kind: TokenKind) -> np.ndarray:
         coded = batch.coded[name]
         # The top 52 bits of the hash fit a double exactly.
         return np.where(coded.codes < 0, np.nan, coded.labels() >> np.uint64(12))
-    times = pa.array(batch.frame[name], from_pandas=True)
-    unit = pa.duration("us") if pa.types.is_duration(times.type) else pa.timestamp("us")
-    counts = times.cast(unit, safe=False).cast(pa.int64())
-    return np.asarray(counts.to_numpy(zero_copy_only=False), float) / _MICROSECONDS_A_DAY
+    return days(batch.frame[name])
 
 
 @dataclass(frozen=True)

@@ -191,7 +191,7 @@ def test_sparks_types_reach_the_model_alike_in_every_batch(spark):
 
     local = pd.DataFrame(rows, columns=["money", "single", "code", "flag", "at", "tags"])
     assert_same(result, relevance(model, local.astype({"single": "float32"}), categorical=["code"]))
-    assert list(result.passed_through) == ["at", "tags"]
+    assert (list(result.passed_through), result.columns["tags"]) == (["at"], ["tags"])
 
 
 @pytest.mark.parametrize("zone", ["UTC", "Asia/Kolkata"])

@@ -12,6 +12,7 @@ from functools import cached_property, partial
 from inspect import signature
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pyspark.sql import DataFrame
@@ -22,6 +23,7 @@ from pyspark.sql.pandas.types import to_arrow_type
 from ghostspark.engines import arrow
 from ghostspark.engines.base import (
     TABLE_CHANGED_ADVICE,
+    ArrayShape,
     ColumnTypes,
     Field,
     Frames,
@@ -105,6 +107,18 @@ class SparkTable(Table):
     def _counted_by_spark(self) -> int:
         with translating_spark_errors():
             return self.frame.count()
+
+    def array_shapes(self, columns: Sequence[str]) -> dict[str, ArrayShape]:
+        """This is one aggregation in the JVM, which reads only these columns."""
+        sizes = [F.when(F.col(f"c{i}").isNotNull(), F.size(f"c{i}")) for i in range(len(columns))]
+        summaries = (F.struct(F.min(size), F.max(size), F.avg((size == 0).cast("int"))) for size in sizes)
+        with translating_spark_errors():
+            (found,) = self._select(columns).agg(*summaries).collect()
+        shapes = {}
+        for name, (shortest, longest, empty_share) in zip(columns, found):
+            dtype = np.dtype(self._arrow_types[name].value_type.to_pandas_dtype())
+            shapes[name] = ArrayShape(shortest or 0, longest or 0, dtype, empty_share or 0.0)
+        return shapes
 
     def fold(self, scan: Scan[S | None]) -> S | None:
         with reporting_progress(self.spark, scan.label):

@@ -8,7 +8,7 @@ from sklearn.linear_model._base import LinearClassifierMixin, LinearModel
 from sklearn.linear_model._glm import _GeneralizedLinearRegressor
 from sklearn.neural_network import MLPClassifier, MLPRegressor
 
-from ghostspark.models.description import Coefficients, FinalEstimator, Layers
+from ghostspark.models.description import Activation, Coefficients, FinalEstimator, Layers
 from ghostspark.models.library import Estimator
 from ghostspark.models.sklearn import trees
 
@@ -38,7 +38,7 @@ def _layers(network: Estimator) -> Layers:
     return Layers(
         weights=[np.ascontiguousarray(layer.T, float) for layer in network.coefs_],
         biases=[bias.astype(float) for bias in network.intercepts_],
-        activation=network.activation,
+        activations=[Activation(network.activation)] * (len(network.coefs_) - 1),
         single_precision=network.coefs_[0].dtype == np.float32,
     )
 

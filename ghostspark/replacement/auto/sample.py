@@ -126,7 +126,8 @@ def draw_donors(table: SurveyedTable, width: int, keys_of: ContentKeys, size: in
     copies = weight if roles.weights_are_counts else rows
     weight = np.where(is_common, weight, weight / np.minimum(share * 2 ** _doublings(oversampling, x), 1))
 
-    folds = Folds.plan(keys, cluster if roles.cluster else None, weight, keys_of.seed)
+    clusters = cluster if roles.has_clusters else None
+    folds = Folds.plan(keys, clusters, weight, keys_of.seed, in_time=bool(roles.time))
     in_fold = folds(keys, cluster) == np.arange(2)[:, None]
     has_independent_copies = np.zeros(len(rows), bool)
     if copies.max() >= 2 and not folds.by_cluster:
@@ -137,7 +138,7 @@ def draw_donors(table: SurveyedTable, width: int, keys_of: ContentKeys, size: in
         x=x,
         y=y,
         keys=keys,
-        cluster=cluster if roles.cluster else None,
+        cluster=clusters,
         weight=np.where(in_both, weight / 2, weight * in_fold),
         copies=np.where(has_independent_copies, copies / 2, 1.0),
         keys_of=keys_of,

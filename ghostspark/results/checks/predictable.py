@@ -42,7 +42,8 @@ class Predictability:
         self._weight = np.ones(len(rows)) if rows.weight is None else rows.weight / rows.weight.mean()
         self._inputs = np.array(layout.predictors, int)
         self._cluster = rows.keys if rows.cluster is None else rows.cluster
-        second = Folds.plan(rows.keys, rows.cluster, rows.weight)(rows.keys, rows.cluster) == 1
+        folds = Folds.plan(rows.keys, rows.cluster, rows.weight, in_time=bool(layout.roles.time))
+        second = folds(rows.keys, rows.cluster) == 1
         self._folds = np.flatnonzero(~second), np.flatnonzero(second)
 
     @cached_property

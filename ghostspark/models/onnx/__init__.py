@@ -1,0 +1,1 @@
+"""ONNX models, which ONNX Runtime runs."""

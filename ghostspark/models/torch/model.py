@@ -1,0 +1,252 @@
+"""Adapts a PyTorch module, a TorchScript module or an exported program to the `Model` interface.
+
+It runs a copy of the module on the processor, in evaluation mode and without gradients, so the caller's
+module is never touched.
+"""
+
+from __future__ import annotations
+
+import copy
+import inspect
+import io
+import re
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from itertools import chain, product
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+import torch
+
+from ghostspark.engines.arrays import slots_in
+from ghostspark.engines.base import Field
+from ghostspark.errors import GhostsparkError, quoted
+from ghostspark.models.arrays import reading_slots
+from ghostspark.models.base import Model
+from ghostspark.models.description import NoShortcut
+from ghostspark.models.functions import FunctionModel
+from ghostspark.models.networks.feeds import FLOATS, INTEGERS, Feed, Port
+from ghostspark.models.networks.model import MAX_ROWS_PER_CALL, NetworkModel
+from ghostspark.models.networks.stack import DenseStack
+from ghostspark.models.sklearn.library import LIBRARY as SCIKIT_LEARN
+from ghostspark.models.torch.layers import read_layers
+from ghostspark.system import threads
+
+# Words in the name of an argument that say what its tensor holds.
+_WORDS_FOR_CODES = {
+    "cat",
+    "cats",
+    "categ",
+    "categorical",
+    "categories",
+    "code",
+    "codes",
+    "idx",
+    "id",
+    "ids",
+    "sparse",
+}
+_WORDS_FOR_NUMBERS = {
+    "num",
+    "nums",
+    "numeric",
+    "numerical",
+    "numbers",
+    "cont",
+    "conts",
+    "continuous",
+    "dense",
+}
+# The dtypes of more tensors than this are not guessed. Each doubles the combinations to try.
+_MAX_GUESSED_TENSORS = 3
+
+
+def is_network(native: object) -> bool:
+    return isinstance(native, torch.nn.Module | torch.export.ExportedProgram)
+
+
+class TorchModel(NetworkModel):
+    native: Any
+
+    def __init__(self, native: Any) -> None:
+        super().__init__(native)
+        self._module = _runnable_copy(native)
+        tensors = chain(self._module.parameters(), self._module.buffers())
+        self._dtype = next((t.dtype for t in tensors if t.is_floating_point()), torch.get_default_dtype())
+        self._optional: list[Port] = []
+        self._keywords: Sequence[str] = ()
+        """The arguments that an exported program takes only by name."""
+        if isinstance(native, torch.export.ExportedProgram):
+            self.ports, self.rows_per_call = _exported_ports(native, self.rows_per_call)
+            self._keywords = native.call_spec.in_spec.child(1).context
+        else:
+            self.kind = getattr(native, "original_name", type(_unwrapped(native)).__name__)
+            self.ports, self._optional = _arguments(self._module)
+
+    def __getstate__(self) -> dict[str, object]:
+        """Pickle one copy of the network. TorchScript and exported programs have formats of their own."""
+        state = {**vars(self), "native": None}
+        is_exported = isinstance(self.native, torch.export.ExportedProgram)
+        if is_exported or isinstance(self._module, torch.jit.ScriptModule):
+            with io.BytesIO() as file, warnings.catch_warnings():
+                warnings.simplefilter("ignore", DeprecationWarning)
+                torch.export.save(self.native, file) if is_exported else torch.jit.save(self._module, file)
+                state["_module"] = (is_exported, file.getvalue())
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(state["_module"], tuple):
+            is_exported, content = state["_module"]
+            self.native = (torch.export.load if is_exported else torch.jit.load)(io.BytesIO(content))
+            self._module = self.native.module() if is_exported else self.native
+
+    def bound(self, inputs: list[str], fields: dict[str, Field], response: str) -> Any:
+        """A module that reads pandas frames itself, in `predict` or in `forward`, is given those."""
+        own = SCIKIT_LEARN.adapt(self._module)
+        if own is None or not _takes_frames(own, inputs, fields):
+            try:
+                return super().bound(inputs, fields, response)
+            except GhostsparkError:
+                if not _takes_frames(own := FunctionModel(self._module), inputs, fields):
+                    raise
+        own.identity, own.logged_id = self.identity, self.logged_id
+        return reading_slots(own, slots_in({name: fields[name] for name in inputs})).bound(
+            inputs, fields, response
+        )
+
+    def _possible_ports(self) -> Iterator[Sequence[Port]]:
+        """A module does not say which of its tensors hold integers, so each possibility is tried."""
+        for count in range(len(self._optional) + 1):
+            ports = [*self.ports, *self._optional[:count]]
+            choices = [_likely_dtypes(port) for port in ports]
+            if sum(len(dtypes) > 1 for dtypes in choices) <= _MAX_GUESSED_TENSORS:
+                yield from (
+                    [replace(p, dtype=d) for p, d in zip(ports, dtypes)] for dtypes in product(*choices)
+                )
+            yield ports  # Those that are named for columns take the columns' types.
+
+    def _choose(self, working: Iterator[list[Feed]]) -> list[Feed] | None:
+        """Refuse to guess between two tensors that the module accepts either way round."""
+        first = next(working, None)
+        for other in working if first and len(first) > 1 else ():
+            ours, theirs = ([feed.columns for feed in feeds] for feeds in (first or (), other))
+            if ours != theirs and sorted(ours) == sorted(theirs):
+                raise GhostsparkError(
+                    f"The module accepts its codes in either of {quoted(feed.name for feed in other)}. "
+                    "Name its arguments x_cat and x_num, or pass a function that builds the tensors."
+                )
+        return first
+
+    def _run(self, tensors: list[np.ndarray]) -> np.ndarray:
+        if (cores := threads.task_cores()) and torch.get_num_threads() != cores:
+            torch.set_num_threads(cores)
+        given = [self._tensor(array) for array in tensors]
+        with torch.no_grad():
+            return self._forward(given).to(torch.float64).numpy()
+
+    def _tensor(self, array: np.ndarray) -> torch.Tensor:
+        tensor = torch.from_numpy(array)
+        return tensor.to(self._dtype) if tensor.is_floating_point() else tensor
+
+    def _forward(self, tensors: list[torch.Tensor]) -> torch.Tensor:
+        """Return the module's output. Of several, that is the logits, or else the first."""
+        split = len(tensors) - len(self._keywords)
+        answer = self._module(*tensors[:split], **dict(zip(self._keywords, tensors[split:])))
+        if isinstance(answer, Mapping):
+            answer = answer["logits"] if "logits" in answer else next(iter(answer.values()))
+        answer = answer[0] if isinstance(answer, tuple | list) else answer
+        return torch.as_tensor(answer).detach()
+
+    def _read_stack(self, stack: DenseStack) -> bool:
+        if self._dtype not in (torch.float32, torch.float64):
+            raise NoShortcut(f"the network computes in {self._dtype}")
+        rows = torch.zeros(self.rows_per_call[0], stack.width, dtype=self._dtype)
+        read_layers(lambda tensor: self._forward([tensor]), rows, stack)
+        return self._dtype == torch.float32
+
+
+def _unwrapped(module: torch.nn.Module) -> torch.nn.Module:
+    """Return the module inside `torch.compile` or a wrapper for training in parallel."""
+    module = getattr(module, "_orig_mod", module)
+    is_parallel = isinstance(module, torch.nn.DataParallel | torch.nn.parallel.DistributedDataParallel)
+    return _unwrapped(module.module) if is_parallel else module
+
+
+def _runnable_copy(native: Any) -> Any:
+    if isinstance(native, torch.export.ExportedProgram):
+        return native.module()  # Its mode was fixed when it was exported.
+    try:
+        module = copy.deepcopy(_unwrapped(native))
+    except RuntimeError:  # It holds a computed tensor, as under `weight_norm`.
+        module = cloudpickle.loads(cloudpickle.dumps(_unwrapped(native)))
+    with suppress(NotImplementedError):  # The module of an exported program has no modes.
+        module.eval()
+    return module.cpu()
+
+
+def _arguments(module: Any) -> tuple[list[Port], list[Port]]:
+    """Return the required and the optional arguments of `forward`."""
+    if isinstance(module, torch.jit.ScriptModule):
+        found = {each.name: each.has_default_value() for each in module.forward.schema.arguments[1:]}
+    else:
+        parameters = inspect.signature(module.forward).parameters.values()
+        positional = (p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD))
+        # Only an argument whose default is None is likely to be a tensor.
+        found = {p.name: p.default is None for p in positional if p.default is None or p.default is p.empty}
+    required = [Port(name) for name, is_optional in found.items() if not is_optional]
+    optional = [Port(name) for name, is_optional in found.items() if is_optional]
+    return (required, optional) if required else (optional[:1] or [Port("input")], optional[1:])
+
+
+def _exported_ports(program: Any, rows_per_call: tuple[int, int]) -> tuple[list[Port], tuple[int, int]]:
+    """Return an exported program's tensors, and the fewest and the most rows that it takes."""
+    examples = {node.name: node.meta.get("val") for node in program.graph.nodes if node.op == "placeholder"}
+    ports = []
+    for name in program.graph_signature.user_inputs:
+        if not isinstance(example := examples.get(name), torch.Tensor) or not example.ndim:
+            raise GhostsparkError(
+                "The exported program takes an argument that is not a tensor of rows. Pass a function that "
+                "calls it."
+            )
+        rows, *shape = example.shape
+        dtype = FLOATS if example.is_floating_point() else np.dtype(str(example.dtype).removeprefix("torch."))
+        ports.append(Port(name, dtype, tuple(shape) if all(isinstance(n, int) for n in shape) else None))
+        if isinstance(rows, int):
+            rows_per_call = (rows, rows)
+        elif allowed := program.range_constraints.get(rows.node.expr):
+            rows_per_call = (
+                max(int(allowed.lower), rows_per_call[0]),
+                int(min(allowed.upper, MAX_ROWS_PER_CALL)),
+            )
+    return ports, rows_per_call
+
+
+def _likely_dtypes(port: Port) -> list[np.dtype]:
+    if port.dtype:
+        return [port.dtype]
+    words = {word.lower() for word in re.findall(r"[A-Z]?[a-z]+", port.name)}
+    is_codes, is_numbers = bool(words & _WORDS_FOR_CODES), bool(words & _WORDS_FOR_NUMBERS)
+    return [FLOATS, INTEGERS] if is_codes == is_numbers else [INTEGERS] if is_codes else [FLOATS]
+
+
+def _takes_frames(model: Model, inputs: list[str], fields: dict[str, Field]) -> bool:
+    """Return False if the model rejects a frame for being one. Made-up values may fail it in other ways."""
+    names = dict.fromkeys(fields[name].array or name for name in inputs)
+    cells = {"number": 0.0, "boolean": False, "text": "", "other": None}
+    slots = slots_in(fields)
+    row = {n: np.zeros(len(slots[n])) if n in slots else cells[fields[n].kind] for n in names}
+    module: Any = model.native
+    call = getattr(module, "predict", None) or getattr(module, "predict_proba", None)
+    try:
+        with torch.no_grad():
+            (module if call is None or isinstance(model, FunctionModel) else call)(pd.DataFrame([row, row]))
+    except (TypeError, AttributeError, pd.errors.InvalidIndexError):
+        return False
+    except Exception as error:
+        return "DataFrame" not in str(error) and not isinstance(error, RuntimeError)
+    return True
