@@ -9,10 +9,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 import psutil
 
+from benchmarks.embeddings import on_embedding, write_embeddings
 from benchmarks.harness import (
     BOOSTING,
     fitted,
@@ -98,29 +98,6 @@ def apart(function: Any, *arguments: Any) -> Any:
 def wide(scratch: Path) -> None:
     folders = (write_table(scratch / f"wide-{rows}", rows, 2000) for rows in (100_000, 5_000))
     row("p = 2,000", "100,000", 2, *apart(cost, fitted(BOOSTING, 2000, 2000), *folders, 2, 1))
-
-
-def on_embedding(rows: pd.DataFrame) -> np.ndarray:
-    numbers = np.column_stack([np.stack(rows["embedding"].tolist()), rows.drop(columns="embedding")])
-    return np.tanh(numbers @ np.cos(np.arange(numbers.shape[1])) / 20)
-
-
-def write_embeddings(folder: Path, rows: int) -> str:
-    """Write an embedding of 768 single-precision numbers, 20 other columns and a target."""
-    folder.mkdir()
-    for seed in range(4):
-        rng = np.random.default_rng(seed)
-        common = rng.standard_normal((rows // 4, 1))
-        numbers = common + rng.standard_normal((rows // 4, 788))
-        part = (
-            pd.DataFrame(numbers[:, 768:])
-            .add_prefix("x")
-            .assign(embedding=list(numbers[:, :768].astype(np.float32)))
-        )
-        part.assign(y=on_embedding(part) + rng.standard_normal(len(part))).to_parquet(
-            folder / f"{seed}.parquet"
-        )
-    return str(folder)
 
 
 def embedding(scratch: Path) -> None:
