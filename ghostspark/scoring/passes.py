@@ -65,7 +65,9 @@ class PredictedRows:
             None if each is None else ClusterSums.of(values, weight, each[chosen], self.max_clusters)
             for each in (rows.cluster, rows.crossed_cluster)
         )
-        return replace(average, by_cluster=first, by_crossed_cluster=crossed)
+        return replace(
+            average, by_cluster=first and replace(first, in_time=rows.in_time), by_crossed_cluster=crossed
+        )
 
 
 @dataclass(frozen=True)

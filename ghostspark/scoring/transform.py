@@ -236,6 +236,7 @@ def _unpack(frame: pd.DataFrame, layout: Layout) -> Rows:
         keys=keys.view(np.uint64),
         cluster=cluster.view(np.uint64) if roles.has_clusters else None,
         crossed_cluster=crossed.view(np.uint64) if roles.cluster and roles.time else None,
+        in_time=bool(roles.time),
     )
 
 

@@ -252,7 +252,8 @@ class Layout:
         )
         if self.time_blocks is None or batch.time is None:
             return Rows(x, extra, y, batch.weight, segment, keys, batch.cluster)
-        return Rows(x, extra, y, batch.weight, segment, keys, self.time_blocks(batch.time), batch.cluster)
+        blocks = self.time_blocks(batch.time)
+        return Rows(x, extra, y, batch.weight, segment, keys, blocks, batch.cluster, in_time=True)
 
     def encode_frames(self, frames: Iterable[pd.DataFrame]) -> Rows:
         """Turn frames of the table's rows into one `Rows`, whose keys are the rows' hashes.

@@ -34,6 +34,8 @@ class Rows:
     """
     crossed_cluster: np.ndarray | None = None
     """With both `time` and `cluster`, the hash of the user's label. Those clusters cut across the blocks."""
+    in_time: bool = False
+    """Whether `cluster` holds the numbers of blocks of time."""
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -59,6 +61,7 @@ class Rows:
             keys=np.concatenate([part.keys for part in parts]),
             cluster=join([part.cluster for part in parts]),
             crossed_cluster=join([part.crossed_cluster for part in parts]),
+            in_time=parts[0].in_time,
         )
 
     def take(self, rows: np.ndarray | slice) -> Rows:
@@ -68,8 +71,18 @@ class Rows:
             return np.array(values[..., rows], order="C")
 
         optional = (self.y, self.weight, self.segment, self.cluster, self.crossed_cluster)
-        y, weight, segment, *clusters = (None if a is None else part(a) for a in optional)
-        return Rows(part(self.x), self.extra.iloc[rows], y, weight, segment, part(self.keys), *clusters)
+        y, weight, segment, cluster, crossed = (None if a is None else part(a) for a in optional)
+        return Rows(
+            part(self.x),
+            self.extra.iloc[rows],
+            y,
+            weight,
+            segment,
+            part(self.keys),
+            cluster,
+            crossed,
+            self.in_time,
+        )
 
     def most_complete_first(self) -> np.ndarray:
         """Return the rows' positions, those with the fewest missing values first."""

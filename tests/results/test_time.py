@@ -51,7 +51,11 @@ def test_intervals_are_those_of_batch_means_and_of_two_way_clusters(monkeypatch)
     squares = effects(model, rows, features=FEATURES, time="day") ** 2
     by_time, by_both = run(rows, time="day").table, run(rows, time="day", cluster="store").table
     for name, values in squares.items():
-        blocks, stores = clustered_variance(values, rows.day // 12), clustered_variance(values, rows.store)
+        blocks = max(
+            clustered_variance(values, rows.day // (144 // count)) * stats.t.ppf(0.975, count - 1) ** 2
+            for count in (12, 6, 4)
+        )
+        blocks, stores = blocks / stats.t.ppf(0.975, 11) ** 2, clustered_variance(values, rows.store)
         two_way = max(blocks + stores - values.var() / len(values), blocks, stores)
         for table, variance in ((by_time, blocks), (by_both, two_way)):
             factor = np.exp(stats.t.ppf(0.975, 11) * np.sqrt(variance) / values.mean())
