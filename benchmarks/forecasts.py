@@ -148,7 +148,7 @@ def coverage() -> None:
         "False alarms",
     )
     both = {"time": "day", "cluster": "store"}
-    cases: list[tuple[float, dict[str, Any]]] = [(0.8, {}), (0.8, {"time": "day"}), (0.8, both), (0.95, both)]
+    cases: list[tuple[float, dict[str, Any]]] = [(0.8, {}), (0.8, both), (0.95, both)]
     for memory, arguments in (*cases, (0.8, both | {"ghost": "auto"})):
         found = panel_coverage(200, memory, **arguments)
         row(str(memory), ", ".join(arguments) or "nothing", *(f"{share:.1%}" for share in found))

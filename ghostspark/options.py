@@ -107,6 +107,11 @@ class Options:
         return list(dict.fromkeys(filter(None, (*self.ids, self.cluster, self.time, self.by))))
 
     @property
+    def named(self) -> frozenset[str]:
+        """The columns that `features` or `groups` names."""
+        return frozenset([*self.features, *(name for names in self.groups.values() for name in names)])
+
+    @property
     def non_inputs(self) -> set[str]:
         """The target, weight, offset and label columns, except any that `features` also names."""
         named = {*self.target, *self.labels, self.weight, self.offset_column}

@@ -52,8 +52,11 @@ def shape_of(column: pd.Series) -> ArrayShape:
     lengths = [len(cell) if isinstance(cell, list | tuple | np.ndarray) else 0 for cell in cells]
     dtypes = {np.asarray(cell).dtype for cell, length in zip(cells, lengths) if length}
     dtype = np.result_type(*dtypes) if dtypes and all(each.kind in "iuf" for each in dtypes) else np.float64
+    container = next((kind for kind in (list, tuple) if cells and isinstance(cells[0], kind)), np.ndarray)
     empty_share = lengths.count(0) / max(len(lengths), 1)
-    return ArrayShape(min(lengths, default=0), max(lengths, default=0), np.dtype(dtype), empty_share)
+    return ArrayShape(
+        min(lengths, default=0), max(lengths, default=0), np.dtype(dtype), empty_share, container
+    )
 
 
 def slots_in(fields: Mapping[str, Field]) -> dict[str, list[str]]:
@@ -73,7 +76,7 @@ class SpreadTable(Table):
         fields = []
         for name, field in inner.fields.items():
             if shape := shapes.get(name):
-                slot = Field("number", shape.dtype, array=name)
+                slot = Field("number", shape.dtype, array=name, container=shape.container)
                 fields += [(f"{name}[{k}]", slot) for k in range(shape.longest)]
             else:
                 fields.append((name, field))

@@ -55,6 +55,8 @@ class Field:
     """Whether the column holds lists or arrays of numbers. Its kind is then "other" too."""
     array: str | None = None
     """If the column is one slot of an array column, the name of that column. See `arrays.py`."""
+    container: type = np.ndarray
+    """For such a slot, the type of the array column's cells, in which the model must get them."""
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,8 @@ class ArrayShape:
     dtype: np.dtype
     empty_share: float
     """The share of the arrays that hold nothing."""
+    container: type = np.ndarray
+    """The type of the cells: a NumPy array, a list or a tuple."""
 
 
 @dataclass(frozen=True)

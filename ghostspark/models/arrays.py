@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ghostspark.engines.arrays import slots_in
 from ghostspark.engines.base import Field
 from ghostspark.models.base import Model, Unfitted
 
@@ -23,9 +24,12 @@ _TRAITS = (
 )
 
 
-def reading_slots(model: Model, slots: Slots) -> Model:
-    """Return a model that takes the slots of these arrays as its inputs."""
-    return (model.with_arrays(slots) or ArrayModel(model, slots)) if slots else model
+def reading_slots(model: Model, fields: Mapping[str, Field]) -> Model:
+    """Return a model that takes the slots among these fields as its inputs, in place of their arrays."""
+    if not (slots := slots_in(fields)):
+        return model
+    containers = {name: fields[own[0]].container for name, own in slots.items()}
+    return model.with_arrays(slots) or ArrayModel(model, _Gatherer(slots, containers))
 
 
 def spread_names(names: Iterable[str], slots: Slots) -> list[str]:
@@ -38,19 +42,27 @@ def _gathered_names(names: Iterable[str], slots: Slots) -> list[str]:
     return list(dict.fromkeys(array_of.get(name, name) for name in names))
 
 
-def _gathered(frame: pd.DataFrame, slots: Slots) -> pd.DataFrame:
-    """Return the frame with a column of NumPy arrays in place of each array's slots. All NaN is None."""
-    columns = {}
-    for name in _gathered_names(frame.columns.tolist(), slots):
-        if name in slots:
-            values = np.array(_columns(frame, slots[name]), order="C")
-            cells = np.fromiter(values, object, len(values))
-            doubtful = np.flatnonzero(pd.isna(values[:, 0]))
-            cells[doubtful[pd.isna(values[doubtful]).all(axis=1)]] = None
-            columns[name] = cells
-        else:
-            columns[name] = frame[name].array
-    return pd.DataFrame(columns, frame.index)
+@dataclass(frozen=True)
+class _Gatherer:
+    """Returns a frame with each array column in place of its slots, and its cells of the table's own type."""
+
+    slots: Slots
+    containers: Mapping[str, type]
+
+    def __call__(self, frame: pd.DataFrame) -> pd.DataFrame:
+        names = _gathered_names(frame.columns.tolist(), self.slots)
+        columns = {
+            name: self._cells(frame, name) if name in self.slots else frame[name].array for name in names
+        }
+        return pd.DataFrame(columns, frame.index)
+
+    def _cells(self, frame: pd.DataFrame, name: str) -> np.ndarray:
+        """A row whose slots are all NaN gets None."""
+        values, container = np.array(_columns(frame, self.slots[name]), order="C"), self.containers[name]
+        rows = values if container is np.ndarray else map(container, values.tolist())
+        cells, doubtful = np.fromiter(rows, object, len(values)), np.flatnonzero(pd.isna(values[:, 0]))
+        cells[doubtful[pd.isna(values[doubtful]).all(axis=1)]] = None
+        return cells
 
 
 def _columns(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
@@ -63,18 +75,19 @@ def _columns(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
 class ArrayModel(Model):
     """Wraps a model that reads arrays. Each step of the set-up is done by that model, and wrapped again."""
 
-    def __init__(self, inner: Model, slots: Slots) -> None:
+    def __init__(self, inner: Model, gather: _Gatherer) -> None:
         super().__init__(inner.native)
         vars(self).update({name: getattr(inner, name) for name in (*vars(self), *_TRAITS)})
         self.native = None  # Only the model within knows how to pickle it.
-        self._inner, self._slots = inner, slots
+        slots = gather.slots
+        self._inner, self._gather, self._slots = inner, gather, slots
         self.inputs = None if inner.inputs is None else spread_names(inner.inputs, slots)
         if inner.width is not None:
             self.width = inner.width + sum(len(own) - 1 for own in slots.values())
 
     def _around(self, inner: Model) -> ArrayModel:
         """Wrap the next step's model, and keep the warnings and corrections that were added to this one."""
-        model = ArrayModel(inner, self._slots)
+        model = ArrayModel(inner, self._gather)
         model.warnings = list(dict.fromkeys([*self.warnings, *inner.warnings]))
         model.corrections = list(dict.fromkeys([*self.corrections, *inner.corrections]))
         return model
@@ -99,11 +112,11 @@ class ArrayModel(Model):
     def with_outputs_from(
         self, frame: pd.DataFrame, targets: Sequence[str], target_is_text: bool
     ) -> ArrayModel:
-        rows = _gathered(frame, self._slots)
+        rows = self._gather(frame)
         return self._around(self._inner.with_outputs_from(rows, targets, target_is_text))
 
     def predict(self, frame: pd.DataFrame) -> np.ndarray:
-        return self._inner.predict(_gathered(frame, self._slots))
+        return self._inner.predict(self._gather(frame))
 
     def _call(self, frame: pd.DataFrame) -> object:
         return self.predict(frame).T
@@ -113,23 +126,23 @@ class ArrayModel(Model):
         return self._inner.has_loss
 
     def feature_checksums(self, frame: pd.DataFrame) -> np.ndarray | None:
-        return self._inner.feature_checksums(_gathered(frame, self._slots))
+        return self._inner.feature_checksums(self._gather(frame))
 
     def provably_ignores(self, name: str, frame: pd.DataFrame) -> bool:
         (column,) = _gathered_names([name], self._slots)
-        return column == name and self._inner.provably_ignores(name, _gathered(frame, self._slots))
+        return column == name and self._inner.provably_ignores(name, self._gather(frame))
 
     def unfitted(self) -> Unfitted:
         inner = self._inner.unfitted()
         return _UnfittedOnSlots(
-            inner, self._slots, inner.can_drop_columns, inner.is_adjusted, inner.offset_argument
+            inner, self._gather, inner.can_drop_columns, inner.is_adjusted, inner.offset_argument
         )
 
 
 @dataclass(frozen=True)
 class _UnfittedOnSlots:
     inner: Unfitted
-    slots: Slots
+    gather: _Gatherer
     can_drop_columns: bool
     is_adjusted: bool
     offset_argument: str | None
@@ -137,4 +150,4 @@ class _UnfittedOnSlots:
     def fit(
         self, x: pd.DataFrame, y: np.ndarray, weight: np.ndarray | None, offset: np.ndarray | None, seed: int
     ) -> object:
-        return self.inner.fit(_gathered(x, self.slots), y, weight, offset, seed)
+        return self.inner.fit(self.gather(x), y, weight, offset, seed)

@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 
 from ghostspark import limits
-from ghostspark.engines.arrays import slots_in
 from ghostspark.engines.base import Frames
 from ghostspark.errors import GhostsparkError, first_line
 from ghostspark.models.adapting import adapt
@@ -129,7 +128,7 @@ class Refitter:
             omissions, self.table.source.each("Refitting the model", fit, len(omissions))
         ):
             first_rows = omit(x.iloc[:EXAMPLE_ROWS])
-            refit = reading_slots(adapt(fitted), slots_in(roles.fields))
+            refit = reading_slots(adapt(fitted), roles.fields)
             refit = refit.bound(list(first_rows.columns), roles.fields, response)
             refit = refit.with_levels(
                 {

@@ -185,7 +185,10 @@ def _relevance_interval(
     if all("scaled" in result.table and result.method in ("ghost", "omission") for result in results):
         mspe, rows = np.mean([(result.mspe or 0, result.n_rows) for result in results], axis=0)
         least = retraining.least_squares_variance(mean, mspe, rows)
-    return inference.interval(mean, retraining.margin_of_error(relevance, errors, least) / _NORMAL_QUANTILE)
+    # On the scale of its root, which is that of a slope. On the log scale a tiny mean would get a vast bound.
+    root, margin = np.sqrt(np.maximum(mean, 0)), retraining.margin_of_error(relevance, errors, least)
+    reach = np.divide(margin, 2 * root, out=0 * margin, where=root > 0)
+    return np.maximum(root - reach, 0) ** 2, (root + reach) ** 2
 
 
 def _add_hierarchy(combined: Result, results: Sequence[Result], retraining: Retraining) -> None:

@@ -17,7 +17,7 @@ from ghostspark.comparison import Comparison, Rotation
 from ghostspark.errors import GhostsparkError, quoted
 from ghostspark.result import Result
 from ghostspark.results import loss_changes
-from ghostspark.results.combining import TEST_TABLES
+from ghostspark.results.combining import COMBINED, TEST_TABLES
 from ghostspark.results.inputs import INPUTS, moved_inputs
 from ghostspark.results.treatment import is_remeasured
 from ghostspark.stats import inference, spectrum
@@ -59,6 +59,8 @@ class _Estimate:
             low, high = result.table.loc[names, ["ci_low", "ci_high"]].to_numpy(float).T
             with np.errstate(all="ignore"):
                 from_interval = relevance * np.log(high / low) / (2 * special.ndtri(0.975))
+                if COMBINED in result.provenance:  # Its intervals are even on the scale of the root.
+                    from_interval = 2 * (np.sqrt(high * relevance) - relevance) / special.ndtri(0.975)
             error = np.where(np.isfinite(from_interval), from_interval, error)
         fitted_on = max(rows, result.counts.get("rows_read", 0) - result.counts.get("rows_dropped", 0))
         fitted_on /= result.provenance.get(TEST_TABLES, 1)  # Each fold fits its own ghosts.

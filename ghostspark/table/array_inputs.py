@@ -16,6 +16,7 @@ from ghostspark.errors import GhostsparkError
 from ghostspark.models.arrays import reading_slots
 from ghostspark.models.base import Model, TableModel
 from ghostspark.options import Options
+from ghostspark.table.matching import accepts_other_rows, needs_column
 
 # Arrays of several lengths are no fault if they are plainly lists, such as tags or a customer's purchases:
 # they hold whole numbers, or at least this share of them are empty.
@@ -33,6 +34,9 @@ def spread_arrays(model: Model, table: Table, options: Options) -> tuple[Model, 
     arrays = [
         n for n, field in table.fields.items() if field.is_array and n in inputs and n not in left_alone
     ]
+    arrays = [
+        name for name in arrays if name in options.named or _is_replaceable(model, table, options, name)
+    ]
     if not arrays or not (shapes := _usable(table.array_shapes(arrays), len(inputs), options)):
         return model, table, options
     spread = SpreadTable(table, shapes)
@@ -41,7 +45,7 @@ def spread_arrays(model: Model, table: Table, options: Options) -> tuple[Model, 
     if clash := sorted(alone.keys() & options.groups.keys()):
         raise GhostsparkError(f"The group {clash[0]!r} has the name of another feature. Rename the group.")
     options = replace(options, groups={**options.groups, **alone}).with_flattened_columns(slots)
-    return reading_slots(model, slots), spread, options
+    return reading_slots(model, spread.fields), spread, options
 
 
 def spread_like(training: Table, fields: Mapping[str, Field]) -> Table:
@@ -58,13 +62,18 @@ def spread_like(training: Table, fields: Mapping[str, Field]) -> Table:
     return SpreadTable(training, shapes) if shapes else training
 
 
+def _is_replaceable(model: Model, table: Table, options: Options, name: str) -> bool:
+    """Return whether the model reads the array, and does not need it to agree with the row's other cells."""
+    return needs_column(model, table, options, name) and accepts_other_rows(model, table, options, name)
+
+
 def _is_feature(name: str, options: Options) -> bool:
     return not options.features or name in options.features
 
 
 def _usable(shapes: dict[str, ArrayShape], width: int, options: Options) -> dict[str, ArrayShape]:
     """Return the arrays that can be spread out among `width` inputs. The others are passed through."""
-    named = {*options.features, *(name for names in options.groups.values() for name in names)}
+    named = options.named
     limit, usable = limits.MAX_DONOR_COLUMNS if options.uses_donors else limits.MAX_COLUMNS, {}
     for name, shape in shapes.items():
         if shape.shortest != shape.longest:

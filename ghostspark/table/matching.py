@@ -11,6 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import combinations
 
+import numpy as np
 import pandas as pd
 
 from ghostspark.engines.base import Field, Table
@@ -22,10 +23,10 @@ from ghostspark.table.probes.codes import find_codes
 from ghostspark.table.probes.fidelity import check_fidelity
 from ghostspark.table.probes.levels import unknown_level_warnings
 from ghostspark.table.probes.outputs import try_first_rows, try_rows
-from ghostspark.table.probes.rows import ProbeRows
+from ghostspark.table.probes.rows import ProbeRows, attempt
 from ghostspark.table.probes.steps import find_dropped_inputs, find_immovable, find_lower_bounds
 from ghostspark.table.roles import ProbeResults, Roles, assign_roles, choose_inputs
-from ghostspark.table.survey import Survey
+from ghostspark.table.survey import EXAMPLE_ROWS, Survey
 
 # A function that fails is tried with every choice of up to this many of the columns that label the rows.
 _MAX_LABELS_TRIED = 3
@@ -54,6 +55,29 @@ def match_columns(model: Model, table: Table, options: Options) -> Match:
             with suppress(GhostsparkError):
                 return _match(model, inputs, table, options)
         raise
+
+
+def needs_column(model: Model, table: Table, options: Options, name: str) -> bool:
+    """Return False if the model is a function that predicts the first rows without this column."""
+    if model.inputs is not None or model.width is not None or model.reads_by_position:
+        return True
+    others = [other for other in table.fields if other != name and other not in options.non_inputs]
+    for inputs in filter(None, (list(options.features), others)):
+        with suppress(GhostsparkError):
+            _match(model, inputs, table, options)
+            return False
+    return True
+
+
+def accepts_other_rows(model: Model, table: Table, options: Options, name: str) -> bool:
+    """Return False if the model predicts the first rows, but fails when they exchange this column's cells."""
+    with suppress(GhostsparkError):
+        match = match_columns(model, table, options)
+        rows = table.head(match.roles.inputs, EXAMPLE_ROWS)
+        if name in rows and attempt(match.model.predict, rows) is not None:
+            exchanged = rows.assign(**{name: rows[name].take(np.roll(np.arange(len(rows)), 1)).array})
+            return attempt(match.model.predict, exchanged) is not None
+    return True
 
 
 def _further_inputs(table: Table, options: Options) -> list[list[str]]:
@@ -110,7 +134,7 @@ def match_after_survey(match: Match, survey: Survey, options: Options) -> Match:
     level_warnings = unknown_level_warnings(probe, roles.inputs)
     findings, fidelity_warnings = check_fidelity(probe)
     if probe.model.is_opaque:
-        findings = _probe_opaque_model(probe, findings, has_regression_ghosts=options.has_regression_ghosts)
+        findings = _probe_opaque_model(probe, findings, options)
     model = probe.model
     if options.offset_column:
         is_count = isinstance(options.loss, str) and options.loss.startswith(("poisson", "gamma", "tweedie"))
@@ -136,17 +160,17 @@ def _probe_frames(survey: Survey) -> list[pd.DataFrame]:
     return [*survey.random_rows.frames(), *by_value, *survey.examples.with_missing.values()]
 
 
-def _probe_opaque_model(
-    probe: ProbeRows, findings: ProbeResults, has_regression_ghosts: bool
-) -> ProbeResults:
+def _probe_opaque_model(probe: ProbeRows, findings: ProbeResults, options: Options) -> ProbeResults:
     """Return `findings` with the results of the probes for a model whose code we cannot inspect."""
     findings = replace(findings, codes=findings.codes | find_codes(probe.under(findings)))
     probe = probe.under(findings)
+    immovable = frozenset(find_immovable(probe, set(options.ids) - options.named))
     return replace(
         findings,
+        codes=findings.codes - immovable,
         unread=frozenset(find_dropped_inputs(probe)),
-        immovable=frozenset(find_immovable(probe)),
-        lowest=find_lower_bounds(probe) if has_regression_ghosts else {},
+        immovable=immovable,
+        lowest=find_lower_bounds(probe) if options.has_regression_ghosts else {},
     )
 
 

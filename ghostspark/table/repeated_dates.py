@@ -24,6 +24,8 @@ _MAX_INPUTS = 200
 # and it has more values than a year has months.
 _DATE_WORDS = {"date", "datetime", "timestamp", "time", "ds", "day", "week", "month", "year", "period"}
 _MIN_PERIODS_BY_NAME = 13
+# A column that the model reads counts only under one of these very names. Others are often a time of day.
+_PLAIN_DATE_NAMES = {"date", "day", "week", "period"}
 # An input must agree in this many pairs of rows, apart from those with its commonest value. A rare flag would
 # agree in all the others by chance.
 _MIN_AGREEING_PAIRS = 10
@@ -40,7 +42,10 @@ def repeated_date_warnings(table: Table, roles: Roles) -> list[str]:
     columns = list(dict.fromkeys([*dates, *compared, *filter(None, [roles.cluster])]))
     try:
         rows = table.head(columns, min(_MAX_ROWS, _MAX_CELLS // len(columns)))
-        found = {date: _determined_by(date, rows, inputs, compared, roles) for date in dates}
+        found = {
+            date: _determined_by(date, rows, [n for n in inputs if n != date], compared, roles)
+            for date in dates
+        }
     except Exception:  # The analysis does not need these columns, so a fault in one must not end it.
         return []
     date = max(found, key=lambda name: len(found[name]))
@@ -61,7 +66,7 @@ def _date_columns(roles: Roles) -> list[str]:
         name
         for name, field in roles.fields.items()
         if field.kind in ("number", "text")
-        and name not in used
+        and (name not in used or name.lower() in _PLAIN_DATE_NAMES)
         and not _DATE_WORDS.isdisjoint(map(str.lower, re.findall(r"[A-Z]?[a-z]+|[A-Z]+", name)))
     ]
     return [name for name in (*by_type, *by_name) if name != roles.cluster][:_MAX_DATE_COLUMNS]

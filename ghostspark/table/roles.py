@@ -151,9 +151,7 @@ def choose_inputs(
     if model_inputs is not None:
         # A refit may pick its columns by position, so it needs them all.
         spare = (
-            set()
-            if "omission" in options.method
-            else omissible - _named_by_user(options) - set(options.categorical)
+            set() if "omission" in options.method else omissible - options.named - set(options.categorical)
         )
         model_inputs = [name for name in model_inputs if name not in spare]
         require(model_inputs, fields, "that the model needs")
@@ -167,15 +165,10 @@ def choose_inputs(
     return inputs
 
 
-def _named_by_user(options: Options) -> set[str]:
-    """Return the columns that the user named in `features` or `groups`."""
-    return {*options.features, *(column for columns in options.groups.values() for column in columns)}
-
-
 def assign_roles(model: Model, fields: dict[str, Field], options: Options, findings: ProbeResults) -> Roles:
     """Check the options against a model that is already bound to its inputs, and return the roles."""
     inputs = model.inputs or []
-    unread, named = model.unread | findings.unread, _named_by_user(options)
+    unread, named = model.unread | findings.unread, options.named
     free = [name for name in inputs if name not in (*options.target, options.offset_column)]
     features = list(options.features or (name for name in free if name not in unread or name in named))
     usable = {*free, *named} - unread
@@ -247,7 +240,7 @@ def assign_roles(model: Model, fields: dict[str, Field], options: Options, findi
         },
         predictors=tuple(predictors),
         unread=frozenset((unread | model.omissible).intersection(fields)),
-        named=frozenset(named),
+        named=named,
         uses_donors=options.uses_donors,
         draws_values=draws_values,
         needs_probing=model.is_opaque,

@@ -20,7 +20,8 @@ def find_result(given: object, tracking_uri: str | None) -> Result:
         given = f"runs:/{run_id}"
     if not isinstance(given, str | os.PathLike):
         raise GhostsparkError(
-            f"A {type(given).__name__} is not a result. Pass a Result, its folder, or its MLflow run's id."
+            f"A {type(given).__name__} cannot be compared or combined. Pass a Result, its folder, "
+            "or its MLflow run's id."
         )
     run = re.fullmatch(r"runs:/+([\w-]+)(?:/.*)?|([0-9a-f]{32})", name := os.fspath(given))
     if not run or ((path := local_path(name)) and path.exists()):

@@ -9,6 +9,7 @@ import pytest
 import skl2onnx
 import torch
 from sklearn.compose import make_column_transformer
+from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.neural_network import MLPRegressor
 from sklearn.pipeline import make_pipeline
@@ -85,6 +86,16 @@ def test_a_converted_pipeline_of_scikit_learn_gets_the_shortcut():
     result = relevance(skl2onnx.to_onnx(model, x.to_numpy(np.float32)), x)
     brute.assert_same(result, brute.matrix(lambda frame: model.predict(frame.values), x), 1e-5)
     assert result.scorer == "network"
+
+
+@pytest.mark.parametrize("target", [None, "y"])
+def test_probabilities_that_rounding_takes_past_1_are_no_logits(target):
+    x, y = tables.numeric()
+    x = x.astype("float32")
+    forest = RandomForestClassifier(20, random_state=0).fit(x.values, (y > 0) * 1)
+    rows, arguments = x.assign(y=(y > 0) * 1), {"target": target, "features": list(x)}
+    converted = skl2onnx.to_onnx(forest, x.values[:1])
+    brute.assert_same(relevance(converted, rows, **arguments), relevance(forest, rows, **arguments), 1e-4)
 
 
 def test_bad_input_is_explained():

@@ -2,6 +2,7 @@
 
 import copy
 import json
+from collections import namedtuple
 from pathlib import Path
 
 import numpy as np
@@ -110,6 +111,59 @@ def test_the_ways_that_modules_take_their_codes(kind):
     brute.assert_same(relevance(kind(), x), expected, 1e-5)
 
 
+class Finishes(nn.Module):
+    """A dense network, whose answer `finish` makes from its inputs and its outputs."""
+
+    def __init__(self, finish=lambda x, out: out):
+        super().__init__()
+        self.net, self.finish = nets.dense(), finish
+
+    def forward(self, x, y=None):
+        return self.finish(x, self.net(x)) if y is None else y
+
+
+@pytest.mark.parametrize(
+    "finish",
+    [
+        lambda x, out: {"hidden": x, "class_probs": out},
+        lambda x, out: namedtuple("Answer", "hidden logits")(x, out),
+    ],
+)
+def test_the_scores_are_found_among_several_outputs(finish):
+    x, _ = tables.numeric()
+    brute.assert_same(relevance(Finishes(finish), x), brute.matrix(nets.caller(nets.dense()), x), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("predict", "gives_labels"),
+    [
+        (lambda net, rows: net(*nets.matrix(rows)).numpy(), False),
+        (lambda net, loader: [net(x) for x, _ in loader], False),
+        (lambda net, rows: (net(*nets.matrix(rows))[:, 0] > 0).long().numpy(), True),
+    ],
+)
+def test_a_modules_own_predict(predict, gives_labels):
+    x, _ = tables.numeric()
+    result = relevance(type("Own", (Finishes,), {"predict": predict})(), x)
+    assert any("gives labels" in text for text in result.warnings) == gives_labels
+    if not gives_labels:
+        brute.assert_same(result, brute.matrix(nets.caller(nets.dense()), x), 1e-5)
+
+
+def test_an_argument_for_the_target_takes_no_spare_column():
+    x, y = tables.numeric()
+    with pytest.raises(GhostsparkError, match="cannot be filled"):
+        relevance(Finishes(), x.assign(y=y))
+
+
+def test_an_export_in_training_mode_leaves_its_module_alone():
+    net, (x, _) = nets.dense().train(), tables.numeric()
+    program = nets.exported(net, nets.matrix(x))
+    before = net[1].running_mean.clone()
+    assert any("evaluation mode" in text for text in relevance(program, x).warnings)
+    assert torch.equal(net[1].running_mean, before)
+
+
 def test_codes_may_be_declared_or_be_pandas_categories():
     net, (x, _) = nets.trained().eval(), nets.flats(200)
     x["b"] = (3 * x.b).round().astype(int)
@@ -120,6 +174,10 @@ def test_codes_may_be_declared_or_be_pandas_categories():
     named = x.assign(city=pd.Categorical.from_codes(x.city, [*"dbca"]), floor=x.floor.astype("category"))
     brute.assert_same(result := relevance(net, named), expected, 1e-5)
     assert any("pandas codes of 'city'" in text for text in result.warnings)
+    reordered = named.assign(floor=named.floor.cat.reorder_categories([2, 1, 0]))
+    assert any(
+        "values of the pandas categories 'floor'" in text for text in relevance(net, reordered).warnings
+    )
     with pytest.raises(GhostsparkError, match="'city' are not numbers"):
         relevance(net, named.astype({"city": str}))
 
@@ -159,6 +217,8 @@ def test_a_classifier_is_known_by_its_target_or_else_suspected():
     x, y = tables.numeric()
     several = relevance(nets.dense(outputs=3), x.assign(y=pd.qcut(y, 3, labels=False)), target="y")
     assert several.performance["loss"] == "log"
+    with pytest.raises(GhostsparkError, match="If its outputs are not classes"):
+        relevance(nets.dense(outputs=2), x.assign(y=y), target="y")
     single = relevance(nets.dense(), x.assign(y=(y > 0) * 1), target="y")
     assert any("response='probability'" in text for text in single.warnings)
 

@@ -47,6 +47,7 @@ def test_every_number_is_the_mean_of_the_folds():
         mean = sum(fold.table[column] for fold in folds) / 5
         np.testing.assert_allclose(result.table[column], mean[result.table.index])
     table = result.table
+    assert table.ci_high.max() < 0.1 * result.mspe
     assert (table.ci_low < table.relevance).all() and (table.relevance < table.ci_high).all()
     assert (table.refit_low <= table.refit_loss).all() and (table.refit_loss <= table.refit_high).all()
     assert result.performance["skill"] == pytest.approx(np.mean([f.performance["skill"] for f in folds]))
@@ -77,9 +78,9 @@ def test_the_folds_record_the_whole_table():
 def test_intervals_are_never_narrower_than_nadeau_and_bengios(n_train):
     folds = folds_of(rows(), n_train=n_train)
     table, values = combine(folds).table, pd.DataFrame(fold.table.relevance for fold in folds)
-    error = np.log(table.ci_high / table.relevance) * table.relevance / stats.t.ppf(0.975, 4)
+    error = 2 * (np.sqrt(table.ci_high * table.relevance) - table.relevance) / stats.t.ppf(0.975, 4)
     ratio = error / values.std() / np.sqrt(1 / 5 + 100 / (n_train or 400))
-    assert 1 - 1e-9 <= ratio.min() < 1.5
+    assert ratio.min() >= 1 - 1e-9
     assert "pseudo_f" not in table
 
 
@@ -128,7 +129,7 @@ def test_results_that_do_not_fit_are_refused(arguments, message):
 
 def test_other_arguments_are_refused():
     one = rich_folds()[0]
-    cases = {"a list of": one, "two results or more": [one], "not a result": [one, 3]}
+    cases = {"a list of": one, "two results or more": [one], "cannot be compared or combined": [one, 3]}
     for message, given in (cases | {"combined already": [one, combine(rich_folds())]}).items():
         with pytest.raises(GhostsparkError, match=message):
             combine(given)

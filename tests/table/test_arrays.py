@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
@@ -87,6 +88,24 @@ def test_the_model_gets_single_precision_if_the_table_has_it():
         return on_array(frame)
 
     assert relevance(model, packed(wide()[0], np.float32)).table.relevance["emb"] > 0
+
+
+@pytest.mark.parametrize("cell", [list, tuple])
+def test_the_model_gets_the_kind_of_cell_that_the_table_has(cell):
+    x, _ = wide()
+    result = relevance(
+        lambda frame: [sum(cell([d]) + e) for d, e in zip(frame.d, frame.emb)], packed(x, cell)
+    )
+    brute.assert_same(result, brute.matrix(lambda frame: frame[["d", *SLOTS]].sum(axis=1), x, groups=GROUPS))
+
+
+@pytest.mark.parametrize("length", [lambda k: 768, lambda k: 1 + k % 3])
+def test_an_array_that_the_model_does_not_read_changes_nothing(length):
+    x, y = tables.numeric(200)
+    rows = x.assign(spare=[np.ones(length(k)) for k in range(200)])
+    fitted = make_pipeline(make_column_transformer(("passthrough", list(x))), LinearRegression()).fit(rows, y)
+    for model in (fitted, lambda frame: frame.a + frame.b):
+        brute.assert_same(relevance(model, rows), relevance(model, x))
 
 
 def pipeline():

@@ -24,6 +24,8 @@ MAX_ROWS_PER_CALL = 16_384
 _MIN_ROWS_PER_CALL = 2
 # A network that takes only this many rows at a time, or fewer, is slow enough for a warning.
 _MAX_SLOW_BATCH = 256
+# A sum of many probabilities in single precision can be this far below 0 or above 1.
+_PROBABILITY_ROUNDING = 1e-5
 
 
 class NetworkModel(Model):
@@ -37,6 +39,8 @@ class NetworkModel(Model):
     """The tensors with their columns, which `bound` settles."""
     _declared: Sequence[str] = ()
     _gives_logits = False
+    _is_bounded = False
+    """Whether its outputs are probabilities, which rounding may take just outside 0 to 1."""
 
     @abstractmethod
     def _run(self, tensors: list[np.ndarray]) -> np.ndarray | pd.DataFrame:
@@ -73,7 +77,12 @@ class NetworkModel(Model):
             raise GhostsparkError(self._misfit_message(inputs, fields, failures))
         self.feeds = feeds
         self.categorical = {column for feed in feeds if feed.takes_levels for column in feed.columns}
-        numeric = (column for feed in feeds if feed.dtype != TEXT for column in feed.columns)
+        numeric = [column for feed in feeds if feed.dtype != TEXT for column in feed.columns]
+        if by_value := [name for name in numeric if _values_differ_from_codes(fields[name].dtype)]:
+            self.warnings.append(
+                f"The network is given the values of the pandas categories {quoted(by_value)}, and not "
+                "their codes. If it was trained on `.cat.codes`, put those in the table."
+            )
         if coded := [name for name in numeric if is_text_category(fields[name].dtype)]:
             self.warnings.append(
                 f"The network is given the pandas codes of {quoted(coded)}. Check that those columns have "
@@ -114,7 +123,8 @@ class NetworkModel(Model):
         tensors = ", ".join(
             repr(port.name) + (f" of {port.width:,}" if port.width else "") for port in self.ports
         )
-        problem = f"The network's tensors ({tensors}) cannot be filled from the columns {quoted(inputs)}"
+        columns = dict.fromkeys(fields[name].array or name for name in inputs)
+        problem = f"The network's tensors ({tensors}) cannot be filled from the columns {quoted(columns)}"
         if not failures and (unusable := _not_numeric(inputs, fields)):
             return (
                 f"{problem}, since {quoted(unusable)} are not numbers. Encode them as in training, or pass "
@@ -122,15 +132,19 @@ class NetworkModel(Model):
             )
         return (
             f"{problem}{f' ({failures[0]})' if failures else ''}. Pass `features` in the order of training, "
-            "and list the columns of codes in `categorical`. Or pass a function that builds the tensors."
+            "and list the columns of codes in `categorical`. Or give a column its tensor's name, or pass a "
+            "function that builds the tensors."
         )
 
     def _learn_outputs(self, frame: pd.DataFrame, targets: Sequence[str], target_is_text: bool) -> None:
         """A network does not say that it is a classifier. If it is one, it often gives logits."""
-        self._gives_logits = False
+        self._gives_logits = self._is_bounded = False
         values = as_matrix(self._call(frame), len(frame))
         is_classifier = self.response != "auto" or target_is_text or len(values) > len(targets) == 1
-        self._gives_logits = is_classifier and not self._gives_probabilities(values, len(targets), True)
+        clipped = np.clip(values, 0, 1)
+        if np.allclose(values, clipped, rtol=0, atol=_PROBABILITY_ROUNDING):
+            self._is_bounded = self._gives_probabilities(clipped, len(targets), is_classifier)
+        self._gives_logits = is_classifier and not self._is_bounded
         super()._learn_outputs(frame, targets, target_is_text)
         if self.rows_per_call[1] <= _MAX_SLOW_BATCH:
             self.slow_warning = (
@@ -149,7 +163,9 @@ class NetworkModel(Model):
 
     def _call(self, frame: pd.DataFrame) -> object:
         answer = self._run_in_batches([feed.of(frame) for feed in self.feeds])
-        return probabilities(as_matrix(answer, len(frame))).T if self._gives_logits else answer
+        if self._gives_logits:
+            return probabilities(as_matrix(answer, len(frame))).T
+        return answer.clip(0, 1) if self._is_bounded else answer
 
     def _run_in_batches(self, tensors: list[np.ndarray]) -> np.ndarray | pd.DataFrame:
         """Run the rows in batches of a size that it takes. A short one is padded with its last row."""
@@ -174,6 +190,17 @@ class NetworkModel(Model):
         is_single = self._read_stack(stack)
         layers = stack.layers(len(self.classes or ()) == 2, self._gives_logits, is_single)
         return Description(NoSteps(reads_category_codes=False), layers)
+
+
+def scores_among(names: Sequence[str]) -> int:
+    """Return the position of the output to measure: the probabilities or the logits, or else the first."""
+    return next((k for word in ("prob", "logit") for k, name in enumerate(names) if word in name.lower()), 0)
+
+
+def _values_differ_from_codes(dtype: object) -> bool:
+    if not isinstance(dtype, pd.CategoricalDtype) or is_text_category(dtype):
+        return False
+    return dtype.categories.tolist() != list(range(len(dtype.categories)))
 
 
 def _not_numeric(inputs: list[str], fields: dict[str, Field]) -> list[str]:

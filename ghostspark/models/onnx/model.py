@@ -16,7 +16,7 @@ import pandas as pd
 
 from ghostspark.errors import GhostsparkError, first_line, quoted
 from ghostspark.models.networks.feeds import TEXT, Feed, Port
-from ghostspark.models.networks.model import NetworkModel
+from ghostspark.models.networks.model import NetworkModel, scores_among
 from ghostspark.models.networks.stack import DenseStack
 from ghostspark.models.onnx.layers import read_layers
 from ghostspark.system import threads
@@ -38,7 +38,7 @@ class OnnxModel(NetworkModel):
         self.ports = [_port(each) for each in self._session.get_inputs()]
         if fixed := [n for each in self._session.get_inputs() for n in each.shape[:1] if isinstance(n, int)]:
             self.rows_per_call = (fixed[0], fixed[0])
-        self._output = _scores_among(self._session.get_outputs())
+        self._output = _measured_output(self._session.get_outputs())
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "native": None}
@@ -117,12 +117,12 @@ def _port(described: Any) -> Port:
     return Port(described.name, _DTYPES.get(kind) or np.dtype(kind), tuple(shape) if is_known else None)
 
 
-def _scores_among(outputs: list[Any]) -> str:
-    """Return the name of the output to measure: the probabilities or logits, or else the first of floats."""
+def _measured_output(outputs: list[Any]) -> str:
+    """Return the name of the output to measure, among those that hold floats."""
     scores = [each.name for each in outputs if "float" in each.type or "double" in each.type]
     if not scores:
         raise GhostsparkError(
             f"The ONNX model gives only labels, in {quoted(each.name for each in outputs)}. Export it with "
             "its scores or probabilities."
         )
-    return next((name for word in ("prob", "logit") for name in scores if word in name.lower()), scores[0])
+    return scores[scores_among(scores)]

@@ -11,7 +11,7 @@ import inspect
 import io
 import re
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain, product
@@ -26,11 +26,10 @@ from ghostspark.engines.arrays import slots_in
 from ghostspark.engines.base import Field
 from ghostspark.errors import GhostsparkError, quoted
 from ghostspark.models.arrays import reading_slots
-from ghostspark.models.base import Model
 from ghostspark.models.description import NoShortcut
 from ghostspark.models.functions import FunctionModel
 from ghostspark.models.networks.feeds import FLOATS, INTEGERS, Feed, Port
-from ghostspark.models.networks.model import MAX_ROWS_PER_CALL, NetworkModel
+from ghostspark.models.networks.model import MAX_ROWS_PER_CALL, NetworkModel, scores_among
 from ghostspark.models.networks.stack import DenseStack
 from ghostspark.models.sklearn.library import LIBRARY as SCIKIT_LEARN
 from ghostspark.models.torch.layers import read_layers
@@ -61,6 +60,12 @@ _WORDS_FOR_NUMBERS = {
     "continuous",
     "dense",
 }
+# A module that is given an optional argument of one of these names tends to return its loss.
+_TARGET_NAMES = {"y", "target", "targets", "label", "labels"}
+_LABELS_WARNING = (
+    "The module's own `predict` gives labels, so a variable counts only where it changes the label. To "
+    "measure its scores, give it a `predict_proba`, or pass a function that returns them."
+)
 # The dtypes of more tensors than this are not guessed. Each doubles the combinations to try.
 _MAX_GUESSED_TENSORS = 3
 
@@ -107,17 +112,30 @@ class TorchModel(NetworkModel):
 
     def bound(self, inputs: list[str], fields: dict[str, Field], response: str) -> Any:
         """A module that reads pandas frames itself, in `predict` or in `forward`, is given those."""
+        slots = {name: fields[name] for name in inputs}
         own = SCIKIT_LEARN.adapt(self._module)
-        if own is None or not _takes_frames(own, inputs, fields):
+        predict = getattr(self._module, "predict_proba", None) or getattr(self._module, "predict", None)
+        answer = _answer_to_frame(predict, slots) if own else None
+        if own is None or isinstance(answer, Exception):
             try:
                 return super().bound(inputs, fields, response)
             except GhostsparkError:
-                if not _takes_frames(own := FunctionModel(self._module), inputs, fields):
+                if own is None or _rejects_frames(answer):
+                    own, answer = FunctionModel(self._module), _answer_to_frame(self._module, slots)
+                if _rejects_frames(answer):
                     raise
+        elif not hasattr(self._module, "predict_proba") and np.asarray(answer).dtype.kind in "biuOU":
+            own = own.with_warning(_LABELS_WARNING)
         own.identity, own.logged_id = self.identity, self.logged_id
-        return reading_slots(own, slots_in({name: fields[name] for name in inputs})).bound(
-            inputs, fields, response
-        )
+        return reading_slots(own, slots).bound(inputs, fields, response)
+
+    def _bind(self, inputs: list[str], fields: dict[str, Field]) -> None:
+        super()._bind(inputs, fields)
+        for feed in self.feeds[len(self.ports) :]:
+            self.warnings.append(
+                f"The module's optional argument {feed.name!r} is given {quoted(feed.columns)}. If those are "
+                "not its inputs, pass `features` without them."
+            )
 
     def _possible_ports(self) -> Iterator[Sequence[Port]]:
         """A module does not say which of its tensors hold integers, so each possibility is tried."""
@@ -154,11 +172,12 @@ class TorchModel(NetworkModel):
         return tensor.to(self._dtype) if tensor.is_floating_point() else tensor
 
     def _forward(self, tensors: list[torch.Tensor]) -> torch.Tensor:
-        """Return the module's output. Of several, that is the logits, or else the first."""
+        """Return the module's output. Of several, that is the scores by name, or else the first."""
         split = len(tensors) - len(self._keywords)
         answer = self._module(*tensors[:split], **dict(zip(self._keywords, tensors[split:])))
+        answer = answer._asdict() if hasattr(answer, "_asdict") else answer
         if isinstance(answer, Mapping):
-            answer = answer["logits"] if "logits" in answer else next(iter(answer.values()))
+            answer = list(answer.values())[scores_among(list(map(str, answer)))]
         answer = answer[0] if isinstance(answer, tuple | list) else answer
         return torch.as_tensor(answer).detach()
 
@@ -179,13 +198,16 @@ def _unwrapped(module: torch.nn.Module) -> torch.nn.Module:
 
 def _runnable_copy(native: Any) -> Any:
     if isinstance(native, torch.export.ExportedProgram):
-        return native.module()  # Its mode was fixed when it was exported.
+        return copy.deepcopy(native.module())  # Its mode was fixed when it was exported.
     try:
-        module = copy.deepcopy(_unwrapped(native))
+        with torch.no_grad():  # Or the copy of a TorchScript module would stay tied to the original.
+            module = copy.deepcopy(_unwrapped(native))
     except RuntimeError:  # It holds a computed tensor, as under `weight_norm`.
         module = cloudpickle.loads(cloudpickle.dumps(_unwrapped(native)))
     with suppress(NotImplementedError):  # The module of an exported program has no modes.
         module.eval()
+    for parameter in module.parameters():
+        parameter.requires_grad_(False)
     return module.cpu()
 
 
@@ -199,7 +221,9 @@ def _arguments(module: Any) -> tuple[list[Port], list[Port]]:
         # Only an argument whose default is None is likely to be a tensor.
         found = {p.name: p.default is None for p in positional if p.default is None or p.default is p.empty}
     required = [Port(name) for name, is_optional in found.items() if not is_optional]
-    optional = [Port(name) for name, is_optional in found.items() if is_optional]
+    optional = [
+        Port(name) for name, is_optional in found.items() if is_optional and name not in _TARGET_NAMES
+    ]
     return (required, optional) if required else (optional[:1] or [Port("input")], optional[1:])
 
 
@@ -234,19 +258,20 @@ def _likely_dtypes(port: Port) -> list[np.dtype]:
     return [FLOATS, INTEGERS] if is_codes == is_numbers else [INTEGERS] if is_codes else [FLOATS]
 
 
-def _takes_frames(model: Model, inputs: list[str], fields: dict[str, Field]) -> bool:
-    """Return False if the model rejects a frame for being one. Made-up values may fail it in other ways."""
-    names = dict.fromkeys(fields[name].array or name for name in inputs)
-    cells = {"number": 0.0, "boolean": False, "text": "", "other": None}
-    slots = slots_in(fields)
-    row = {n: np.zeros(len(slots[n])) if n in slots else cells[fields[n].kind] for n in names}
-    module: Any = model.native
-    call = getattr(module, "predict", None) or getattr(module, "predict_proba", None)
+def _answer_to_frame(call: Callable[..., object] | None, fields: dict[str, Field]) -> object:
+    """Return what `call` gives for a frame of made-up values with these inputs, or the error it raises."""
+    cells, slots = {"number": 0.0, "boolean": False, "text": "", "other": None}, slots_in(fields)
+    row = {
+        field.array or name: np.zeros(len(slots[field.array])) if field.array else cells[field.kind]
+        for name, field in fields.items()
+    }
     try:
-        with torch.no_grad():
-            (module if call is None or isinstance(model, FunctionModel) else call)(pd.DataFrame([row, row]))
-    except (TypeError, AttributeError, pd.errors.InvalidIndexError):
-        return False
+        return call(pd.DataFrame([row, row])) if call else None
     except Exception as error:
-        return "DataFrame" not in str(error) and not isinstance(error, RuntimeError)
-    return True
+        return error
+
+
+def _rejects_frames(answer: object) -> bool:
+    """Return whether an error says that a frame is of the wrong type, and not that its values are wrong."""
+    wrong_type = TypeError | AttributeError | RuntimeError | pd.errors.InvalidIndexError
+    return isinstance(answer, wrong_type) or (isinstance(answer, Exception) and "DataFrame" in str(answer))

@@ -6,6 +6,7 @@ after the pipeline's preprocessing: a digest of its features, and how many of th
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from itertools import compress
 
 import numpy as np
@@ -104,13 +105,14 @@ def find_lower_bounds(probe: ProbeRows) -> dict[str, float]:
     return {columns[j].name: bound for j, bound in compress(pairs, refused)}
 
 
-def find_immovable(probe: ProbeRows) -> set[str]:
-    """Return the text and time inputs for which the model has no prediction with another row's value.
+def find_immovable(probe: ProbeRows, ids: Collection[str]) -> set[str]:
+    """Return the texts, times and `ids` for which the model has no prediction with another row's value.
 
     They must agree with other columns, for example as part of a key into the model's own lookup table.
     """
     layout, rows = probe.layout, probe.rows
-    drawn = [name for name in layout.needing_draws if layout.roles.variables[name] == (name,)]
+    candidates = (name for name in layout.variables if name in layout.needing_draws or name in ids)
+    drawn = [name for name in candidates if layout.roles.variables[name] == (name,)]
     if not drawn or (expected := attempt(probe.model.predict, probe.ours)) is None:
         return set()
     variants = (probe.moved(rows, layout.variables[name][0], _previous_row(rows.keys)) for name in drawn)
