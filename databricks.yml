@@ -16,6 +16,9 @@ variables:
   target:
     description: The column that the model predicts.
     default: ""
+  command:
+    description: run measures the relevances. review adds shares, curves and interactions, and takes longer.
+    default: run
   notify:
     description: The email address that is told when a run fails or finds a change.
     default: ${workspace.current_user.userName}
@@ -69,7 +72,7 @@ resources:
             package_name: ghostspark
             entry_point: ghostspark
             parameters:
-              - run
+              - ${var.command}
               - --data={{job.parameters.data}}
               - --model={{job.parameters.model}}
               - --target={{job.parameters.target}}

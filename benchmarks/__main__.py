@@ -10,5 +10,5 @@ PACKAGES = ("pyspark", "numpy", "numba", "scikit-learn", "lightgbm", "hidimstat"
 
 print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
 print(", ".join(f"{name} {version(name)}" for name in PACKAGES), flush=True)
-for name in ("scoring", "fitting", "checks", "peers", "reading", "on_spark", "scale"):
+for name in ("scoring", "fitting", "reviews", "checks", "peers", "reading", "on_spark", "scale"):
     subprocess.run([sys.executable, "-W", "ignore", "-m", f"benchmarks.{name}"], check=True)

@@ -1,4 +1,4 @@
-"""Which variables a fitted model needs, and which act together.
+"""Which variables a fitted model needs, in which direction, and which stand in for each other.
 
 The names in `__all__` are the public interface. Every submodule is internal.
 """
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from ghostspark.errors import GhostsparkError
 
 if TYPE_CHECKING:
-    from ghostspark.api import combine, compare, effects, relevance, select
+    from ghostspark.api import combine, compare, effects, relevance, review, select
     from ghostspark.comparison import Comparison
     from ghostspark.result import Result
     from ghostspark.selection import Selection
@@ -24,12 +24,13 @@ __all__ = [
     "compare",
     "effects",
     "relevance",
+    "review",
     "select",
 ]
 
 # Imported on first use: every Spark worker imports this package, and needs little of it.
 _HOMES = {"Comparison": "comparison", "Result": "result", "Selection": "selection"} | dict.fromkeys(
-    ("combine", "compare", "effects", "relevance", "select"), "api"
+    ("combine", "compare", "effects", "relevance", "review", "select"), "api"
 )
 
 

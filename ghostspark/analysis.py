@@ -1,4 +1,4 @@
-"""The steps of `relevance`, `effects` and `select`. Each takes values and returns a new one.
+"""The steps of `relevance`, `review`, `effects` and `select`. Each takes values and returns a new one.
 
 A pass reads the whole table on its engine. All else runs on the driver. A holds each row's change in output
 when each variable is replaced by its ghost, and V = A'A / n is the relevance matrix.
@@ -6,6 +6,7 @@ when each variable is replaced by its ghost, and V = A'A / n is the relevance ma
 prepare   model, data --match--> roles --pass 1--> moments and a sample --driver--> scorer, ghosts
 measure   ghosts --pass 2--> effects A of each batch --> sums --> V --checks--> Result
           ghosts of sets --sample--> the hierarchy, whose leading sets are scored in pass 2
+review    measure, then on the sample: chains of ghosts --> Shapley shares; moved rows --> curves, pairs
 select    ghosts of growing sets --sample--> a path of variables --a pass--> its cost --> Selection
 """
 
@@ -29,6 +30,7 @@ from ghostspark.result import Result
 from ghostspark.results.assembly import ResultBuilder
 from ghostspark.results.provenance import dataset, provenance
 from ghostspark.results.warnings import row_warnings
+from ghostspark.reviewing.assembly import add_review
 from ghostspark.scoring.assessing import Assessment, assess
 from ghostspark.scoring.choice import Choice, choose_scorer, scorer_without_shortcut
 from ghostspark.scoring.evaluator import Evaluator
@@ -98,12 +100,17 @@ def prepare(model: object, data: object, options: Options) -> Prepared:
 
 def measure(prepared: Prepared) -> Result:
     """Run pass 2 for every method, and sum it to V."""
+    return _measure(prepared)[0]
+
+
+def review(prepared: Prepared) -> Result:
+    """Measure by donor ghosts, and add the Shapley shares, the curves, the interactions and the proxies."""
     opened, ghosts = prepared.opened, prepared.replacements.diagnostics.ghosts
-    assessment = _assess(prepared, with_refits=True)
-    if ghosts and ghosts.tree:
-        measured = measure_with_sets(prepared.evaluator, prepared.methods, ghosts, assessment, opened.options)
-        return _result(prepared, assessment, *measured)
-    return _result(prepared, assessment, _sum_effects(prepared, assessment, None), None)
+    assert ghosts and ghosts.tree
+    result, measurement = _measure(prepared)
+    add_review(result, prepared.evaluator, opened.model, opened.options, ghosts.tree, measurement.sums)
+    result.provenance |= opened.provenance()
+    return result
 
 
 def effects(prepared: Prepared) -> AnyFrame:
@@ -170,6 +177,17 @@ def _fit(opened: Opened, n_donors: int | None = None) -> Prepared:
     replacements = fit_replacements(table, opened.model, scorer.predict, opened.options, n_donors)
     evaluator = Evaluator(table, scorer, len(opened.model.outputs), replacements.fitter, opened.model.offset)
     return Prepared(opened, replacements, evaluator)
+
+
+def _measure(prepared: Prepared) -> tuple[Result, Measurement]:
+    opened, ghosts, sets = prepared.opened, prepared.replacements.diagnostics.ghosts, None
+    assessment = _assess(prepared, with_refits=True)
+    if ghosts and ghosts.tree:
+        evaluator, methods = prepared.evaluator, prepared.methods
+        measurement, sets = measure_with_sets(evaluator, methods, ghosts, assessment, opened.options)
+    else:
+        measurement = _sum_effects(prepared, assessment, None)
+    return _result(prepared, assessment, measurement, sets), measurement
 
 
 def _assess(prepared: Prepared, with_refits: bool) -> Assessment | None:

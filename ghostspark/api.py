@@ -11,7 +11,7 @@ from ghostspark import analysis
 from ghostspark.comparison import Comparison
 from ghostspark.engines.opening import multiindex_names
 from ghostspark.errors import GhostsparkError, suggestion
-from ghostspark.options import Options, check_options, check_selection, with_tuples_as_names
+from ghostspark.options import Options, check_options, check_selection, for_review, with_tuples_as_names
 from ghostspark.result import Result
 from ghostspark.results import combining, comparison
 from ghostspark.selection import Selection
@@ -101,10 +101,56 @@ def relevance(
         >>> list(relevance(model, data[300:], target="target").table.index[:2])
         ['bmi', 'bp']
     """
-    given = locals()
-    options = _checked({field.name: given[field.name] for field in fields(Options)}, data)
+    options = _checked(locals(), data)
     with isolated():
         return analysis.measure(analysis.prepare(model, data, options))
+
+
+def review(
+    model: Any,
+    data: Any,
+    target: str | Sequence[str] | None = None,
+    protected: str | Sequence[str] | None = None,
+    *,
+    features: Sequence[str] | None = None,
+    method: str | Sequence[str] = "ghost",
+    groups: Mapping[str, Sequence[str]] | None = None,
+    categorical: Sequence[str] | None = None,
+    weight: str | None = None,
+    weight_kind: str | None = None,
+    cluster: str | None = None,
+    time: str | None = None,
+    by: str | None = None,
+    ids: str | Sequence[str] | None = None,
+    drop_missing: bool = False,
+    response: str = "auto",
+    train: Any = None,
+    n_train: int | None = None,
+    alpha: float = 0.01,
+    repeats: int = 1,
+    precision: float | None = None,
+    seed: int = 0,
+    scorer: str = "auto",
+    loss: Any = None,
+    offset: str | None = None,
+    exposure: str | None = None,
+) -> Result:
+    """Answer a model review: what the model rests on, in which direction, and what to distrust.
+
+    It is `relevance` with ghost="auto", and takes its arguments. The result also has `shapley`, `curves`,
+    `interactions` and `proxies`, and its report opens with those.
+
+    Args:
+        target: The observed response. It adds how good the model is, and what each input's loss would cost.
+        protected: Columns such as sex or age, which the model need not read. They add `proxies`.
+        method: Further methods to set beside the ghosts, such as "permutation".
+
+    Raises:
+        GhostsparkError: For bad input, with the cause and the remedy.
+    """
+    options = for_review(_checked(locals(), data))
+    with isolated():
+        return analysis.review(analysis.prepare(model, data, options))
 
 
 def effects(model: Any, data: Any, **options: Any) -> Any:
@@ -115,7 +161,7 @@ def effects(model: Any, data: Any, **options: Any) -> Any:
     once for each, told apart by a `repeat` column. Spark data gives a lazy Spark DataFrame, and other
     data a pandas one, with the same index.
     """
-    known = [field.name for field in fields(Options)]
+    known = [field.name for field in fields(Options) if field.name != "protected"]
     for name in options:
         if name not in known:
             raise GhostsparkError(f"effects() has no argument {name!r}.{suggestion(name, known)}")
@@ -168,9 +214,7 @@ def select(
     Raises:
         GhostsparkError: For bad input, with the cause and the remedy.
     """
-    given = locals()
-    names = (field.name for field in fields(Options) if field.name in given)
-    options = _checked({name: given[name] for name in names}, data)
+    options = _checked(locals(), data)
     with isolated():
         return analysis.select(model, data, options, check_selection(options, tolerance))
 
@@ -203,4 +247,6 @@ def combine(results: Iterable[Result | str | os.PathLike[str]], *, tracking_uri:
 
 
 def _checked(arguments: Mapping[str, Any], data: object) -> Options:
-    return check_options(**with_tuples_as_names(arguments, multiindex_names(data)))
+    """Return the options among a function's `arguments`."""
+    given = {field.name: arguments[field.name] for field in fields(Options) if field.name in arguments}
+    return check_options(**with_tuples_as_names(given, multiindex_names(data)))

@@ -44,10 +44,11 @@ def _dispatch(command: str, values: Values) -> bool:
     """Run the subcommand, and return whether a comparison found a change above `--threshold`."""
     verbose = values.get("verbose", False)
     with isolated(), process.library_logs(verbose), progress.reporting_to(terminal.show_step):
-        if command in ("run", "select"):
-            from ghostspark.job.config import build_job, build_selection_job  # noqa: PLC0415 (pandas is slow)
+        if command in ("run", "review", "select"):
+            from ghostspark.job import config  # noqa: PLC0415 (pandas is slow)
 
-            job = build_job(values) if command == "run" else build_selection_job(values)
+            build = {"review": config.build_review_job, "select": config.build_selection_job}
+            job = build.get(command, config.build_job)(values)
             from ghostspark.job.run import run  # noqa: PLC0415 (slower still, so after the checks)
 
             return run(job)

@@ -24,7 +24,7 @@ SCORERS = ("auto", "predict")
 LOSSES = ("squared", "absolute", "log", "brier", "poisson", "gamma", "auc", "average_precision")
 COLUMN_ARGUMENTS = (
     *("target", "weight", "cluster", "time", "by", "ids", "features", "offset", "exposure"),
-    *("groups", "categorical"),
+    *("protected", "groups", "categorical"),
 )
 """The arguments that name columns of the table."""
 
@@ -67,6 +67,8 @@ class Options:
     offset: str | None = None
     exposure: str | None = None
     time: str | None = None
+    protected: tuple[str, ...] = ()
+    """Only `review` takes these."""
 
     @property
     def offset_column(self) -> str | None:
@@ -103,8 +105,10 @@ class Options:
 
     @property
     def labels(self) -> list[str]:
-        """The `ids`, `cluster`, `time` and `by` columns, which the model may or may not read as well."""
-        return list(dict.fromkeys(filter(None, (*self.ids, self.cluster, self.time, self.by))))
+        """The `ids`, `cluster`, `time`, `by` and `protected` columns, which the model may read as well."""
+        return list(
+            dict.fromkeys(filter(None, (*self.ids, self.cluster, self.time, self.by, *self.protected)))
+        )
 
     @property
     def named(self) -> frozenset[str]:
@@ -144,7 +148,7 @@ def check_options(**given: Any) -> Options:
 
     A single name may stand for a list of one, and numbers may be of any numeric type.
     """
-    for name in ("features", "target", "method", "categorical", "ids"):
+    for name in ("features", "target", "method", "categorical", "ids", "protected"):
         if name in given:
             given[name] = _names(name, given[name])
     given["groups"] = check_groups(given.get("groups"))
@@ -195,6 +199,15 @@ def check_selection(options: Options, tolerance: object) -> float:
             f"tolerance is the share by which the loss may rise: 0 or more, such as 0.01, not {tolerance!r}."
         )
     return float(tolerance)
+
+
+def for_review(options: Options) -> Options:
+    """Return the options of a review: donor ghosts first, whatever other methods are set beside them."""
+    if shared := set(options.protected) & set(options.target):
+        raise GhostsparkError(f"{quoted(shared)} is both the target and protected. Name it as one of them.")
+    return replace(
+        options, ghost="auto", hierarchy=True, method=tuple(dict.fromkeys(("ghost", *options.method)))
+    )
 
 
 def _check_choices(options: Options) -> None:
@@ -297,7 +310,7 @@ def _names(argument: str, value: object) -> tuple[str, ...]:
         isinstance(name, str | Integral) for name in given
     ):
         raise GhostsparkError(f"{argument} takes names, not values. Put the values in the table as a column.")
-    if not given and argument not in ("categorical", "ids", "target"):
+    if not given and argument not in ("categorical", "ids", "target", "protected"):
         raise GhostsparkError(f"{argument} is empty. Give at least one name, or leave it out.")
     names = tuple(str(name) for name in given)
     if repeated := [name for name, count in Counter(names).items() if count > 1]:

@@ -1,4 +1,4 @@
-"""Defines `Result`, which `ghostspark.relevance` returns. The code that builds one is in `results/`."""
+"""Defines `Result`, which `relevance` and `review` return. The code that builds one is in `results/`."""
 
 from __future__ import annotations
 
@@ -59,6 +59,14 @@ class Result:
         hierarchy: The variables in a tree of sets that stand in for each other, with a row for each set:
             variables (a tuple), relevance, ci_low, ci_high, and of_variance, the relevance as a share of
             the variance of the model's output. Each set comes before those within it. It needs ghosts.
+        shapley: From `review`: each variable's `share` of the variance of the model's output, with ci_low and
+            ci_high. The shares add up to 1.
+        curves: From `review`: each `variable`'s `effect` on the output at each `value`, and the `rows` there.
+            With several outputs, a further column names the `output`.
+        interactions: From `review`: the share of the variance that the `first` and the `second` variable
+            carry only together, as `strength`, with ci_low and ci_high. For a classifier it is on the margin.
+        proxies: From `review`: for each `protected` column and `variable`, their `association`, and the
+            share of the `gap` in output between the groups that goes when the variable is replaced.
         top_rows: With `ids`, the rows that each variable moves most: indexed by variable, with the
             ids and then the effect as columns.
         precision: With `precision`, the relative error reached for the leading relevances.
@@ -97,6 +105,10 @@ class Result:
     treatment: dict[str, str] = field(default_factory=dict)
     hierarchy: pd.DataFrame | None = None
     performance: dict[str, Any] | None = None
+    shapley: pd.DataFrame | None = None
+    curves: pd.DataFrame | None = None
+    interactions: pd.DataFrame | None = None
+    proxies: pd.DataFrame | None = None
 
     @cached_property
     def _eigen(self) -> tuple[np.ndarray, np.ndarray]:
@@ -167,8 +179,13 @@ class Result:
 
     def __repr__(self) -> str:
         heading = f"Result(method={self.method!r}, n_rows={self.n_rows:,}, scorer={self.scorer!r})"
-        table = self.table.to_string(max_rows=20, float_format="{:.4g}".format)
+        shown = self.table if self.shapley is None else self._review_table()
+        table = shown.to_string(max_rows=20, float_format="{:.4g}".format)
         return "\n".join([heading, table, *(f"Warning: {text}" for text in self.warnings)])
+
+    def _review_table(self) -> pd.DataFrame:
+        assert self.shapley is not None
+        return self.shapley.join(self.table.filter(["relevance", "ghost_r2", "refit_loss"]))
 
     def _repr_html_(self) -> str:
         from ghostspark.report import render_notebook  # noqa: PLC0415 (matplotlib is slow)

@@ -17,10 +17,15 @@ from ghostspark.job.settings import SECTIONS, SETTINGS, Setting, Values
 
 # For each command: its summary, its positional arguments with their help, and the names of its settings.
 _COMMANDS: dict[str, tuple[str, dict[str, str], Iterable[str]]] = {
+    "review": (
+        "review a fitted model: what it rests on, in which direction, and what to distrust",
+        {},
+        settings.REVIEW_SETTINGS,
+    ),
     "run": ("find which variables a fitted model needs", {}, settings.RUN_SETTINGS),
     "select": ("find which variables a fitted model can do without", {}, settings.SELECT_SETTINGS),
     "demo": (
-        "run the whole job on the diabetes data",
+        "review a model of the diabetes data",
         {},
         ("output", "tracking_uri", "experiment", "no_mlflow", "engine", "verbose"),
     ),
@@ -42,7 +47,7 @@ _COMMANDS: dict[str, tuple[str, dict[str, str], Iterable[str]]] = {
 }
 
 # These take a configuration file, and their help is split into sections.
-_JOB_COMMANDS = ("run", "select")
+_JOB_COMMANDS = ("run", "review", "select")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -103,7 +108,7 @@ def _parse_flag(setting: Setting, words: list[str]) -> object:
 
 
 def _build_parser() -> _Parser:
-    about = "Which variables a fitted model needs, and which act together."
+    about = "Which variables a fitted model needs, in which direction, and which stand in for each other."
     parser = _Parser(prog="ghostspark", description=about, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"ghostspark {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -135,7 +140,7 @@ def _add_flag(group: argparse._ActionsContainer, setting: Setting, command: str)
     if setting.parse in (settings.names, settings.groups):
         keywords |= {"action": "extend", "nargs": "+"}
     elif setting.parse is settings.switch:
-        # In `run` and `select` a switch may take true or false, so that a flag can override the file.
+        # In a job a switch may take true or false, so that a flag can override the file.
         keywords = {"action": "append", "nargs": "?", "metavar": "true|false"}
         keywords = {**(keywords if command in _JOB_COMMANDS else {"action": "append_const"}), "const": "true"}
     group.add_argument(setting.flag, help=help_text, **keywords)

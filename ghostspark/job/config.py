@@ -11,7 +11,7 @@ from ghostspark.errors import GhostsparkError
 from ghostspark.job.losses import parse_loss
 from ghostspark.job.regressors import parse_ghost
 from ghostspark.job.settings import DEFAULT_OUTPUT, DEFAULT_TOLERANCE, TABLE_SETTINGS, Values
-from ghostspark.options import Options, check_options, check_selection
+from ghostspark.options import Options, check_options, check_selection, for_review
 from ghostspark.sources.source import Source
 from ghostspark.system.redaction import redact
 
@@ -27,7 +27,7 @@ def _new_run_key() -> str:
 
 @dataclass(frozen=True)
 class Job:
-    """Everything that one `ghostspark run` or `select` was asked to do.
+    """Everything that one `ghostspark run`, `review` or `select` was asked to do.
 
     `source` says where the test table is and how to read it. The fields from `tolerance` on hold the flags of
     the same names, which `settings.py` describes.
@@ -38,7 +38,8 @@ class Job:
     options: Options
     """Its `train` is still a `Source`, because no table is read until the engine has been chosen."""
     tolerance: float | None = None
-    """The share by which the loss may rise in `ghostspark select`. None marks a `ghostspark run`."""
+    """The share by which the loss may rise in `ghostspark select`. None in the other commands."""
+    is_review: bool = False
     output: str = DEFAULT_OUTPUT
     effects: str | None = None
     results_table: str | None = None
@@ -105,6 +106,11 @@ def build_job(values: Values) -> Job:
     if "train" in options:
         options["train"] = replace(source, location=options["train"], query=None, where=None)
     return Job(source=source, options=check_options(**options), **_field_values(Job, values))
+
+
+def build_review_job(values: Values) -> Job:
+    job = build_job(values)
+    return replace(job, options=for_review(job.options), is_review=True)
 
 
 def build_selection_job(values: Values) -> Job:

@@ -1,4 +1,4 @@
-"""Implements `ghostspark demo`, which fits a small model to scikit-learn's diabetes data and analyses it."""
+"""Implements `ghostspark demo`, which fits a small model to scikit-learn's diabetes data and reviews it."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from sklearn.model_selection import train_test_split
 
 from ghostspark.errors import GhostsparkError
 from ghostspark.job import terminal
-from ghostspark.job.config import build_job
+from ghostspark.job.config import build_review_job
 from ghostspark.job.engine_choice import has_spark
 from ghostspark.job.run import run
 from ghostspark.job.settings import Values
@@ -36,17 +36,18 @@ def demo(values: Values) -> None:
         raise GhostsparkError("The demo writes to a folder on this machine. Give --output a plain path.")
     check_output(folder)
     data, model = _write_data_and_model(folder)
-    job = build_job(
+    job = build_review_job(
         {"experiment": "ghostspark-demo", **({"engine": "spark"} if has_spark() else {}), **values}
         | {"data": str(data), "model": str(model), "target": TARGET, "output": str(folder)}
-        | {"method": ("ghost", "permutation")}
+        | {"method": ("ghost", "permutation"), "protected": ("sex",)}
     )
-    flags = ["--data", str(data), "--model", str(model), "--target", TARGET, "--method", "ghost,permutation"]
+    flags = ["--data", str(data), "--model", str(model), "--target", TARGET, "--protected", "sex"]
+    flags += ["--method", "ghost,permutation"]
     flags += ["--engine", job.engine] if job.engine else []
     terminal.print_line(
         "Boosted trees predict diabetes progression from ten measurements. Which do they need?"
     )
-    terminal.print_line(f"Running: {shlex.join(['ghostspark', 'run', *flags, '--output', str(folder)])}")
+    terminal.print_line(f"Running: {shlex.join(['ghostspark', 'review', *flags, '--output', str(folder)])}")
     run(job)
     terminal.print_line("")
     terminal.print_line(f"Open the report in a browser: {(folder / REPORT).resolve().as_uri()}")

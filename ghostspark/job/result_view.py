@@ -3,9 +3,10 @@
 from ghostspark.job.selection_view import show_selection
 from ghostspark.job.terminal import MAX_TABLE_ROWS, format_numbers, print_prose, print_table, print_warning
 from ghostspark.report import summary
-from ghostspark.report.facts import variables
+from ghostspark.report.facts import shares_alone, variables
+from ghostspark.report.marks import as_text
 from ghostspark.report.performance import loss_name
-from ghostspark.report.sentences import as_text, leading_sets, set_sentences
+from ghostspark.report.sentences import leading_sets, set_sentences
 from ghostspark.result import Result
 from ghostspark.selection import Selection
 
@@ -17,7 +18,35 @@ _MIN_ABS_LOADING = 0.1
 
 
 def show(result: Result | Selection) -> None:
-    show_result(result) if isinstance(result, Result) else show_selection(result)
+    if isinstance(result, Selection):
+        show_selection(result)
+    elif result.shapley is None:
+        show_result(result)
+    else:
+        show_review(result)
+
+
+def show_review(result: Result) -> None:
+    """Print the summary in words, each variable's share and direction, and the warnings."""
+    assert result.shapley is not None
+    for sentence in summary(result):
+        print_prose(sentence)
+    print_prose("")
+    shown = result.shapley.head(MAX_TABLE_ROWS)
+    ends = (format_numbers(shown[name], ".1%") for name in ("ci_low", "ci_high"))
+    columns = {
+        "share": format_numbers(shown["share"], ".1%"),
+        "95% interval": list(map("{} to {}".format, *ends)),
+        "alone": format_numbers(shares_alone(result).reindex(shown.index), ".1%"),
+    }
+    print_table(list(shown.index), columns, len(result.shapley), "shapley.csv")
+    print_prose(
+        "Both are of the variance of the model's output. No other variable could supply the part alone."
+    )
+    for warning in dict.fromkeys(
+        text for each in (result, *result.others.values()) for text in each.warnings
+    ):
+        print_warning(warning)
 
 
 def show_result(result: Result) -> None:

@@ -1,4 +1,4 @@
-"""Carries out `ghostspark run`, `select`, `combine` and `log`, on the driver.
+"""Carries out `ghostspark run`, `review`, `select`, `combine` and `log`, on the driver.
 
 A job first checks all that can be checked, then analyses, then saves, and only then logs to MLflow. So a bad
 setting fails before the long work, and a failure of MLflow loses no result.
@@ -144,7 +144,7 @@ def _run_relevance(job: Job, spark: SparkSession | None, tracker: Tracker | None
     if spark and job.results_table:
         results_table.prepare_table(spark, job.results_table)
 
-    result = analysis.measure(prepared)
+    result = analysis.review(prepared) if job.is_review else analysis.measure(prepared)
     files = _save_and_show(_with_job(result, job, opened), job.output)
 
     if job.effects:

@@ -1,8 +1,8 @@
 """Prints a `Selection` on the terminal at the end of `ghostspark select`."""
 
 from ghostspark.job.terminal import MAX_TABLE_ROWS, format_numbers, print_prose, print_table, print_warning
+from ghostspark.report.marks import as_text
 from ghostspark.report.selection import baseline_name, cost_name, sentences
-from ghostspark.report.sentences import as_text
 from ghostspark.selection import Selection
 
 

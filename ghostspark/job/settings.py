@@ -1,4 +1,4 @@
-"""Declares every setting of `ghostspark run` and `select` once, with its parser and its help.
+"""Declares every setting of `ghostspark run`, `review` and `select` once, with its parser and its help.
 
 `arguments.py` makes a flag of each, and `config_file.py` accepts each as a YAML key.
 """
@@ -130,6 +130,7 @@ _ANALYSIS_SETTINGS = (
     Setting(
         "target", names, "COLUMN", "what the model predicts; adds the error and each variable's loss increase"
     ),
+    Setting("protected", names, "A,B", "columns such as sex or age, to look for proxies of"),
     Setting("features", names, "A,B", "the columns to replace (default: the model's own)"),
     Setting("method", names, "A,B", "ghost (default), permutation, omission, conditional; one or several"),
     Setting("ghost", text, "KIND", "linear (default), auto, ridge, additive, or a scikit-learn regressor"),
@@ -201,8 +202,9 @@ _RUN_ONLY_SETTINGS = (
     *("method", "by", "n_train", "alpha", "repeats", "precision", "hierarchy"),
     *("effects", "results_table", "compare_with", "threshold"),
 )
-RUN_SETTINGS = [name for name in SETTINGS if name != "tolerance"]
-SELECT_SETTINGS = [name for name in SETTINGS if name not in _RUN_ONLY_SETTINGS]
+RUN_SETTINGS = [name for name in SETTINGS if name not in ("tolerance", "protected")]
+REVIEW_SETTINGS = [name for name in SETTINGS if name not in ("tolerance", "ghost", "hierarchy")]
+SELECT_SETTINGS = [name for name in SETTINGS if name not in (*_RUN_ONLY_SETTINGS, "protected")]
 # The help of the settings whose meaning or default differs in `select`.
 HELP_IN_SELECT = {
     "target": "what the model predicts (default: preserve the model's output)",

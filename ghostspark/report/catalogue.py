@@ -1,6 +1,6 @@
 """Lists the kinds of figure that `Result.plot` offers, and draws one by name.
 
-The drawing itself is in `ranking`, `sets` and `structure`.
+The drawing itself is in `ranking`, `review_figures`, `sets` and `structure`.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 
 from ghostspark.errors import GhostsparkError, quoted, suggestion
-from ghostspark.report import facts, ranking, sets, structure
+from ghostspark.report import facts, ranking, review_figures, sets, structure
 from ghostspark.report.canvas import canvas, create_ticks, house_style
 from ghostspark.result import Result
 
@@ -26,6 +26,8 @@ class Kind(NamedTuple):
 
 
 KINDS = {
+    "shapley": Kind(review_figures.shares, lambda result: result.shapley is not None, "a result of `review`"),
+    "curves": Kind(review_figures.curves, review_figures.has_curves, "a result of `review`"),
     "relevance": Kind(ranking.relevance),
     "hierarchy": Kind(
         sets.hierarchy, sets.has_sets, "two variables or more, by the ghost or the conditional method"
@@ -58,7 +60,10 @@ def available(result: Result) -> list[str]:
 
 
 def plot(result: Result, kind: str | None = None) -> Figure:
-    """Return the figure named by `kind`, or an overview. It is made without pyplot, and needs no closing."""
+    """Return the figure named by `kind`, or an overview: of a review, its shares.
+
+    It is made without pyplot, and needs no closing.
+    """
     if kind is not None and kind not in (offered := available(result)):
         if isinstance(kind, str) and kind in KINDS:
             cause = f"The {kind!r} figure needs {KINDS[kind].needs}."
@@ -67,7 +72,11 @@ def plot(result: Result, kind: str | None = None) -> Figure:
         raise GhostsparkError(
             f"{cause} For this result pass one of {quoted(offered)}, or none for an overview."
         )
-    with house_style([*result.table.index, *result.segments]):
+    kind = "shapley" if kind is None and result.shapley is not None else kind
+    levels = (
+        [] if result.curves is None else [value for value in result.curves["value"] if isinstance(value, str)]
+    )
+    with house_style([*result.table.index, *result.segments, *levels]):
         figure = _overview(result) if kind is None else KINDS[kind].draw(result)
         create_ticks(figure)
     return figure

@@ -9,16 +9,53 @@ import numpy as np
 import pandas as pd
 
 from ghostspark.result import Result
+from ghostspark.results.provenance import OUTPUT_VARIANCE
 from ghostspark.stats import spectrum
+from ghostspark.table.layout import DROPPED
 
 # A later step in the eigenvalues is reported only if those after the previous step hold this share of
 # the total. Steps among negligible eigenvalues would only distract.
 _MIN_REMAINING_SHARE = 0.01
+# What to call the model's output, by the scale on which it was measured.
+_OUTPUT_NAMES = {
+    "probability": "the predicted probability",
+    "margin": "the margin",
+    "score": "the score",
+    "membership": "the membership",
+}
 
 
 def relevances(result: Result) -> pd.Series:
     """Return each variable's relevance, the largest first."""
     return result.table["relevance"]
+
+
+def output_name(result: Result) -> str:
+    return _OUTPUT_NAMES.get(result.provenance.get("response", ""), "the prediction")
+
+
+def is_probability(result: Result) -> bool:
+    return result.provenance.get("response") == "probability"
+
+
+def output_variance(result: Result) -> float | None:
+    """Return the variance of the model's output. Early results have it only in their hierarchy, if at all."""
+    if variance := result.provenance.get(OUTPUT_VARIANCE):
+        return float(variance)
+    if result.hierarchy is None or (sets := result.hierarchy[result.hierarchy["of_variance"] > 0]).empty:
+        return None
+    return float(sets["relevance"].iloc[0] / sets["of_variance"].iloc[0])
+
+
+def shares_alone(result: Result) -> pd.Series:
+    """Return each variable's relevance as a share of the output's variance. It is NaN if that is unknown."""
+    return relevances(result) / (output_variance(result) or np.nan)
+
+
+def has_fixed_inputs(result: Result) -> bool:
+    """Return whether some of what moves the output is never replaced."""
+    is_passed = any(why != DROPPED for why in result.passed_through.values())
+    return is_passed or "offset" in result.settings or "exposure" in result.settings
 
 
 def has_effects(result: Result) -> bool:

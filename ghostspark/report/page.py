@@ -6,6 +6,7 @@ It collects the sentences, tables and figures from the other modules here, and f
 
 from __future__ import annotations
 
+import base64
 import io
 import re
 from contextlib import suppress
@@ -18,9 +19,10 @@ from matplotlib.figure import Figure
 
 from ghostspark.comparison import Comparison
 from ghostspark.errors import counted
-from ghostspark.report import facts, tables
+from ghostspark.report import facts, review, tables
 from ghostspark.report.canvas import house_style
 from ghostspark.report.catalogue import available, plot
+from ghostspark.report.marks import as_html
 from ghostspark.report.selection import (
     baseline_name,
     cost_name,
@@ -29,18 +31,20 @@ from ghostspark.report.selection import (
     sentences,
     steps_table,
 )
-from ghostspark.report.sentences import as_html, eigenvalue_steps, leading_sets, summary_html
+from ghostspark.report.sentences import eigenvalue_steps, summary_html
 from ghostspark.report.text import number, percent, readable
 from ghostspark.result import Result
 from ghostspark.results.combining import COMBINED
 from ghostspark.results.hierarchy import ON_EVERY_ROW
 from ghostspark.results.inputs import INPUTS
 from ghostspark.results.performance import PERFORMANCE_ERRORS
+from ghostspark.results.provenance import OUTPUT_VARIANCE, PROTECTED_GROUPS, SHARED_VARIANCE
 from ghostspark.selection import Selection
 
 # A notebook's view is cut short, so that it fits in a cell's output.
 _MAX_NOTEBOOK_ROWS = 20
 _MAX_NOTEBOOK_WARNINGS = 10
+_MAX_SHARE_ROWS = 30
 # This bounds the size of the page. The JSON file has every warning.
 _MAX_WARNINGS = 100
 # By method: what its confidence intervals are conditional on.
@@ -50,6 +54,7 @@ _HELD_FIXED = {
     "omission": "the fitted model and its refits",
     "conditional": "the fitted model, the fitted ghosts and the donor rows",
 }
+_OF_A_REVIEW = (OUTPUT_VARIANCE, SHARED_VARIANCE, PROTECTED_GROUPS)
 _COUNT_LABELS = {
     "rows_read": "Rows read",
     "rows_dropped": "Rows dropped",
@@ -66,8 +71,14 @@ def render_report(result: Result) -> str:
         **_shared_context(result, _MAX_WARNINGS),
         variables=tables.variables(result),
         figures={kind: _svg(plot(result, kind), kind) for kind in available(result)},
-        title="Variable relevance",
-        sets_lead=bool(leading_sets(result)),
+        title="Variable relevance" if result.shapley is None else "Model review",
+        shares=review.shares_table(result, _MAX_SHARE_ROWS),
+        performance=tables.performance(result),
+        has_interactions=result.interactions is not None and not result.interactions.empty,
+        interactions=review.interactions_table(result),
+        on_log_odds=facts.is_probability(result),
+        proxies=review.proxy_tables(result),
+        output_name=facts.output_name(result),
         steps=eigenvalue_steps(result),
         refits=tables.refits(result),
         methods=tables.methods(result),
@@ -94,6 +105,10 @@ def render_notebook(result: Result) -> str:
     return template.render(
         **_shared_context(result, _MAX_NOTEBOOK_WARNINGS),
         variables=tables.variables(result, _MAX_NOTEBOOK_ROWS),
+        shares=review.shares_table(result, _MAX_NOTEBOOK_ROWS),
+        curves=_png(plot(result, "curves")) if "curves" in available(result) else None,
+        interactions=review.interactions_table(result),
+        proxies=review.proxy_tables(result),
     )
 
 
@@ -120,7 +135,7 @@ def render_selection(selection: Selection, is_page: bool) -> str:
             title="Variable selection",
             has_target=has_target(selection),
             n_rows=f"{selection.n_rows:,}",
-            subject=_subject(selection),
+            subject=subject_of(selection),
             created=_created(selection),
             figure=_svg(plot_selection(selection), "selection"),
             needed=steps_table(selection.needed, cost, tables.MAX_ROWS),
@@ -172,15 +187,11 @@ def _templates() -> Environment:
 def _shared_context(result: Result, max_warnings: int) -> dict[str, object]:
     """Return the template variables that a result's page and its notebook fragment share."""
     warnings = list(dict.fromkeys(text for run in facts.method_results(result) for text in run.warnings))
-    headline = [f"{result.method.capitalize()} method", counted(len(result.table), "variable")]
-    headline.append(counted(result.n_rows, "row"))
-    if result.mspe is not None:
-        headline.append(f"{facts.error_name(result)} {number(result.mspe)}")
-    if result.performance:
-        headline.append(f"Skill {percent(result.performance['skill'])}")
+    headline = [f"{result.method.capitalize()} method"] * (result.shapley is None)
+    headline += [counted(len(result.table), "variable"), counted(result.n_rows, "row")]
     return {
         "method": result.method,
-        "subject": _subject(result),
+        "subject": subject_of(result),
         "headline": headline,
         "sentences": summary_html(result),
         **_warnings_context(warnings, max_warnings),
@@ -188,7 +199,7 @@ def _shared_context(result: Result, max_warnings: int) -> dict[str, object]:
     }
 
 
-def _subject(result: Result | Selection) -> str:
+def subject_of(result: Result | Selection) -> str:
     """Return the subtitle "<model> predicting <target>", or as much of it as is known."""
     subject = [result.provenance.get("model"), ", ".join(result.settings.get("target", []))]
     return " predicting ".join(readable(part, 80) for part in subject if part) if subject[0] else ""
@@ -216,7 +227,7 @@ def _provenance(result: Result | Selection) -> dict[str, object]:
     entries = dict(result.provenance)
     if isinstance(result, Result):
         entries |= {"scorer": result.scorer, "why no shortcut": result.scorer_reason}
-    for name in ("dataset", "array_columns", ON_EVERY_ROW, INPUTS, PERFORMANCE_ERRORS):
+    for name in ("dataset", "array_columns", ON_EVERY_ROW, INPUTS, PERFORMANCE_ERRORS, *_OF_A_REVIEW):
         entries.pop(name, None)  # These are for programs, and may list every column.
     if isinstance(entries.get("seconds"), int | float):
         entries["seconds"] = number(entries["seconds"])
@@ -233,6 +244,13 @@ def _created(result: Result | Selection) -> str:
             return f"{moment.astimezone(timezone.utc):%Y-%m-%d %H:%M} UTC"
         return f"{moment:%Y-%m-%d %H:%M}"
     return ""
+
+
+def _png(figure: Figure) -> str:
+    """Return the figure as the source of an image, which no notebook's sanitiser takes apart."""
+    with house_style():
+        figure.savefig(image := io.BytesIO(), format="png", dpi=130)
+    return f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
 
 
 def _svg(figure: Figure, kind: str) -> Markup:

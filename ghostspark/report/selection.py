@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 from ghostspark.errors import counted
 from ghostspark.report import canvas as style
 from ghostspark.report.canvas import BLUE, INK, MAX_NAMED_ROWS, MUTED, ORANGE, PALE_BLUE, canvas, house_style
+from ghostspark.report.marks import marked_names
 from ghostspark.report.performance import describe_performance
-from ghostspark.report.sentences import marked_names
 from ghostspark.report.tables import Column, Columns, Table, make_table, text_column
 from ghostspark.report.text import percent, signed_percent
 from ghostspark.selection import OUTPUT_VARIANCE, Selection, skill_given_up

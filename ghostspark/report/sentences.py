@@ -1,35 +1,38 @@
 """Writes the summary sentences that open the report, the notebook's view and the command's output.
 
-Each `_describe_*` function covers one topic, and most return nothing if there is nothing to say. Names in a
-sentence are wrapped in marker characters, which `as_text` and `as_html` turn into quotes or tags. No sentence
-advises dropping a variable, since relevance is measured with all the others in place.
+Each `_describe_*` function covers one topic, and most return nothing if there is nothing to say. A review
+has its own, in `review.py`. No sentence advises dropping a variable, since relevance is measured with all the
+others in place. All shares are of the output's variance, or of the total relevance where an early result does
+not record that.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 
-from markupsafe import Markup, escape
+import pandas as pd
+from markupsafe import Markup
 
 from ghostspark.errors import counted
 from ghostspark.report import facts
-from ghostspark.report.performance import describe_performance, loss_name, unhelpful_variables
-from ghostspark.report.text import level, listed, number, percent, readable
+from ghostspark.report.marks import as_html, as_text, marked, marked_names
+from ghostspark.report.performance import describe_leak, describe_performance, describe_refits
+from ghostspark.report.review import review_sentences
+from ghostspark.report.text import level, listed, number, percent
 from ghostspark.result import Result
 from ghostspark.results.combining import COMBINED
 from ghostspark.results.hierarchy import named_sets
 from ghostspark.stats.set_tree import Node
 from ghostspark.table.layout import DROPPED
 
-# These control characters mark a name in a sentence. `readable` escapes them, so no name can hold one.
-_OPEN, _CLOSE = "\x02", "\x03"
 # The summary counts the variables that hold this share of the total relevance: a round figure for "most".
 _CONCENTRATION_SHARE = 0.9
 # The limits below keep the summary short. The report's tables have the rest.
 _MAX_TOP_VARIABLES = 3
 _MAX_DESCRIBED_SETS = 2
 _MAX_NAMES_PER_SET = 6
+# A share of the variance up to this is 100 % within its noise.
+_MIN_EXCESS = 1.05
 
 # By method: how a sentence describes the change that is made to a variable.
 _CHANGE_PHRASES = {
@@ -39,13 +42,6 @@ _CHANGE_PHRASES = {
     "conditional": "Redrawing {} given the other variables",
 }
 _DONOR_PHRASE = "Averaging over the values that {} has in similar rows"
-# What to call the model's output, by the scale on which it was measured.
-_OUTPUT_NAMES = {
-    "probability": "the predicted probability",
-    "margin": "the margin",
-    "score": "the score",
-    "membership": "the membership",
-}
 
 
 def summary(result: Result) -> list[str]:
@@ -55,20 +51,6 @@ def summary(result: Result) -> list[str]:
 
 def summary_html(result: Result) -> list[Markup]:
     return as_html(_sentences(result))
-
-
-def as_text(sentences: Iterable[str]) -> list[str]:
-    """Return the sentences as plain text, with the marked names in quotes and ASCII punctuation."""
-    plain = str.maketrans({_OPEN: "'", _CLOSE: "'", "\u00a0": " ", "−": "-", "…": "..."})
-    return [sentence.translate(plain) for sentence in sentences]
-
-
-def as_html(sentences: Iterable[str]) -> list[Markup]:
-    """Escape the sentences for HTML. Marked names go in <bdi>, so right-to-left ones cannot reorder text."""
-    return [
-        escape(sentence).replace(_OPEN, Markup("<bdi>")).replace(_CLOSE, Markup("</bdi>"))
-        for sentence in sentences
-    ]
 
 
 def leading_sets(result: Result) -> list[Node]:
@@ -81,6 +63,17 @@ def leading_sets(result: Result) -> list[Node]:
 
 def _sentences(result: Result) -> list[str]:
     """Return all of the summary's sentences in order, with their names still marked."""
+    sentences = _of_relevance(result) if result.shapley is None else _of_review(result)
+    if count := result.provenance.get(COMBINED):
+        sentences.append(f"These are the means of {count} results, and the intervals cover retraining too.")
+    return [sentence for sentence in (*sentences, _describe_unranked(result)) if sentence]
+
+
+def _of_review(result: Result) -> list[str | None]:
+    return [*review_sentences(result), _describe_segments(result), _describe_sampling(result)]
+
+
+def _of_relevance(result: Result) -> list[str | None]:
     leading = leading_sets(result)
     redundancy = _describe_redundancy(result, leading)
     sentences: list[str | None] = [*set_sentences(leading, len(result.table))]
@@ -92,6 +85,7 @@ def _sentences(result: Result) -> list[str]:
         sentences += [
             leaders,
             _describe_poor_ghosts(result),
+            _describe_excess(result),
             _describe_effect_size(result),
             _describe_concentration(result),
             *redundancy,
@@ -102,10 +96,12 @@ def _sentences(result: Result) -> list[str]:
             _describe_segments(result),
             _describe_sampling(result),
         ]
-    sentences += [describe_performance(result.performance), *_describe_refits(result)]
-    if count := result.provenance.get(COMBINED):
-        sentences.append(f"These are the means of {count} results, and the intervals cover retraining too.")
-    return [sentence for sentence in (*sentences, _describe_unranked(result)) if sentence]
+    return [
+        *sentences,
+        describe_performance(result.performance),
+        *describe_refits(result),
+        describe_leak(result),
+    ]
 
 
 def set_sentences(leading: list[Node], n_variables: int) -> list[str]:
@@ -154,28 +150,19 @@ def eigenvalue_steps(result: Result) -> str:
     )
 
 
-def _marked(name: object) -> str:
-    """Return a name that is safe to print, between the marker characters."""
-    return f"{_OPEN}{readable(name, 60)}{_CLOSE}"
-
-
-def marked_names(names: Iterable[object], limit: int = 5) -> str:
-    """Return "a, b and c" with each name marked, cut to `limit` items."""
-    return listed([_marked(name) for name in names], limit)
-
-
 def _describe_top(result: Result) -> str:
     """Name the most relevant variables, with their shares of the total relevance."""
     values = facts.relevances(result)
     if len(values) == 1:
-        return f"The only variable, {_marked(values.index[0])}, has a relevance of {number(values.iloc[0])}."
-    shares = values / values.sum()
+        return f"The only variable, {marked(values.index[0])}, has a relevance of {number(values.iloc[0])}."
+    shares, base = values / values.sum(), "the total"
+    if facts.output_variance(result):
+        shares, base = facts.shares_alone(result), "the variance of the model's output"
     sentence = (
-        f"{_marked(shares.index[0])} is the most relevant variable, "
-        f"with {percent(shares.iloc[0])} of the total"
+        f"{marked(shares.index[0])} is the most relevant variable, with {percent(shares.iloc[0])} of {base}"
     )
     followers = [
-        f"{_marked(name)} ({percent(share)})"
+        f"{marked(name)} ({percent(share)})"
         for name, share in shares.iloc[1:_MAX_TOP_VARIABLES].items()
         if share > 1e-12
     ]
@@ -195,6 +182,27 @@ def _describe_poor_ghosts(result: Result) -> str | None:
     return f"Poor ghosts overstate {names}, so the ranking may be wrong. Run it again with ghost='auto'."
 
 
+def _describe_excess(result: Result) -> str | None:
+    """Say that a variable or a set has more than the whole variance, which no good ghost would give it."""
+    variance, sets = facts.output_variance(result), result.hierarchy
+    if result.method != "ghost" or facts.uses_donors(result) or not variance:
+        return None
+    frame = (
+        result.table.assign(variables=pd.Series({n: (n,) for n in result.table.index}))
+        if sets is None
+        else sets
+    )
+    if (excess := frame[frame["relevance"] > _MIN_EXCESS * variance]).empty:
+        return None
+    worst = excess.iloc[int(excess["relevance"].argmax())]
+    is_all = len(worst["variables"]) == len(result.table) > 1
+    names = "all the variables together" if is_all else marked_names(worst["variables"])
+    return (
+        f"The share of {names} is {percent(worst['relevance'] / variance)}. One above 100\u00a0% is a "
+        "sign of poor ghosts, which ghost='auto' avoids."
+    )
+
+
 def _describe_unranked(result: Result) -> str | None:
     """Name the inputs that the model reads but that this method could not replace."""
     names = [name for name, why in result.passed_through.items() if why != DROPPED]
@@ -211,30 +219,13 @@ def _describe_effect_size(result: Result) -> str:
     first = result.table.iloc[0]
     uses_donors = result.method == "ghost" and facts.uses_donors(result)
     change = (_DONOR_PHRASE if uses_donors else _CHANGE_PHRASES[result.method]).format(
-        _marked(result.table.index[0])
+        marked(result.table.index[0])
     )
-    response = _OUTPUT_NAMES.get(result.provenance.get("response", ""), "the prediction")
+    response = facts.output_name(result)
     sentence = f"{change} moves {response} by {number(math.sqrt(first['relevance']))} (root mean square)"
     if result.mspe and response == "the prediction":
         sentence += f"; the model's own error, on the same scale, is {number(math.sqrt(result.mspe))}"
     return sentence + "."
-
-
-def _describe_refits(result: Result) -> list[str]:
-    """Say what a refit would lose without the leading variables, and name any that are of no help."""
-    if not (result.performance and facts.has_column(result, "refit_loss")):
-        return []
-    table = result.table
-    losses = table["refit_loss"][table["refit_low"] > 0].nlargest(_MAX_TOP_VARIABLES)
-    costs = [f"{number(loss)} without {_marked(name)}" for name, loss in losses.items()]
-    sentences = [f"A refit's {loss_name(result.performance)} would rise by {listed(costs)}."] if costs else []
-    if names := unhelpful_variables(result):
-        verb, them = ("moves", "it") if len(names) == 1 else ("move", "each")
-        sentences.append(
-            f"{marked_names(names)} {verb} the model's output much, but to no avail: a refit without {them} "
-            "would predict the target about as well."
-        )
-    return sentences
 
 
 def _describe_concentration(result: Result) -> str | None:
@@ -246,7 +237,7 @@ def _describe_concentration(result: Result) -> str | None:
         return None  # The sentence on the top variables already gives their shares.
     if needed == len(values):
         return f"Relevance is spread over all {len(values):,} variables."
-    share = percent(cumulative_share[needed - 1])
+    share = "nine tenths" if facts.output_variance(result) else percent(cumulative_share[needed - 1])
     return f"The first {needed:,} of the {len(values):,} variables hold {share} of the total."
 
 
@@ -289,14 +280,14 @@ def _describe_other_methods(result: Result) -> str | None:
     if not leaders or len(result.table) == 1:
         return None
     differing = [
-        f"the {method} method ranks {_marked(name)} first"
+        f"the {method} method ranks {marked(name)} first"
         for method, name in leaders.items()
         if name != main_leader
     ]
     if differing:
         return f"By contrast with the {result.method} method, {listed(differing)}."
     subject = "method also ranks" if len(leaders) == 1 else "methods also rank"
-    return f"The {listed(list(leaders))} {subject} {_marked(main_leader)} first."
+    return f"The {listed(list(leaders))} {subject} {marked(main_leader)} first."
 
 
 def _describe_segments(result: Result) -> str | None:
@@ -304,7 +295,7 @@ def _describe_segments(result: Result) -> str | None:
     if len(result.segments) < 2 or len(result.table) == 1:
         return None
     leader = result.table.index[0]
-    by = f" of {_marked(result.settings['by'])}" if "by" in result.settings else ""
+    by = f" of {marked(result.settings['by'])}" if "by" in result.settings else ""
     with_effects = [
         (value, part) for value, part in facts.largest_segments(result) if facts.has_effects(part)
     ]
@@ -312,10 +303,10 @@ def _describe_segments(result: Result) -> str | None:
     leads, total = len(with_effects) - len(differing), len(result.segments)
     every = "both" if total == 2 else f"all {total:,}"
     how_many = every if leads == total else f"{leads or 'none'} of the {total:,}"
-    sentence = f"{_marked(leader)} leads in {how_many} segments{by}"
+    sentence = f"{marked(leader)} leads in {how_many} segments{by}"
     if differing:
         value, part = differing[0]
-        sentence += f"; in {_marked(level(value))}, {_marked(part.table.index[0])} does"
+        sentence += f"; in {marked(level(value))}, {marked(part.table.index[0])} does"
     return sentence + "."
 
 

@@ -11,10 +11,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ghostspark.report import facts
-from ghostspark.report.performance import loss_name
+from ghostspark.report.performance import Metric, loss_name
 from ghostspark.report.text import NO_VALUE, level, listed, number, percent, readable, signed_percent
 from ghostspark.result import Result
 
@@ -22,6 +23,7 @@ from ghostspark.result import Result
 MAX_ROWS = 500
 MAX_TEXT_LENGTH = 2000
 _MAX_COLUMNS = 12
+_MAX_REFIT_ROWS = 20
 # The table of the rows with the largest effects covers this many variables, with this many rows for each.
 _MAX_MOVED_VARIABLES = 20
 _MAX_MOVED_ROWS = 5
@@ -137,21 +139,48 @@ def variables(result: Result, limit: int = MAX_ROWS) -> Table:
     return table
 
 
+def performance(result: Result) -> Table | None:
+    """Return the model's metric beside that of the calibrated model and of the best constant."""
+    if not (found := result.performance):
+        return None
+    metric = Metric.for_loss(found)
+    names = {
+        "model": "This model",
+        "calibrated": "The same, once calibrated",
+        "constant": "The best constant",
+    }
+    losses = np.array([found[key] for key in names], float)
+    columns: Columns = [
+        (text_column("Prediction"), names.values()),
+        (Column(metric.name[0].upper() + metric.name[1:]), metric.of(losses)),
+    ]
+    if "auc" in found and found["loss"] != "auc":
+        columns.append((Column("AUC"), [found["auc"], found["auc"], 0.5]))
+    return make_table(columns)
+
+
 def refits(result: Result) -> Table | None:
-    """Return what a refit without each variable would lose, the largest loss first."""
+    """Return how a refit without each variable would do, the worst first."""
     run = facts.first_with_column(result, "refit_loss")
     if run is None or not run.performance:
         return None
+    metric, own = Metric.for_loss(run.performance), run.performance["calibrated"]
     frame = run.table.sort_values("refit_loss", ascending=False, kind="stable")
-    intervals = [f"{number(low)} – {number(high)}" for low, high in zip(frame.refit_low, frame.refit_high)]
-    shares = frame["refit_loss"] / run.performance["calibrated"]
+    loss, low, high = (
+        metric.of(own + frame[key].to_numpy()) for key in ("refit_loss", "refit_low", "refit_high")
+    )
+    with np.errstate(all="ignore"):
+        worse = np.abs(loss / metric.of(own) - 1)
     columns: Columns = [
-        (text_column("Variable"), frame.index),
-        (Column(f"Added {loss_name(run.performance)}"), frame["refit_loss"]),
-        (text_column("95 % interval", str), intervals),
-        (Column("Of the calibrated model's", show=partial(percent, digits=1)), shares),
+        (text_column("Without"), frame.index),
+        (Column(f"{metric.name[0].upper()}{metric.name[1:]}, now {number(metric.of(own))}"), loss),
+        (
+            text_column("95 % interval", str),
+            [" – ".join(map(number, sorted(ends))) for ends in zip(low, high)],
+        ),
+        (Column("Worse by", show=partial(percent, digits=1)), worse),
     ]
-    return make_table(columns)
+    return make_table(columns, _MAX_REFIT_ROWS)
 
 
 def methods(result: Result) -> Table | None:

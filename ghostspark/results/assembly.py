@@ -35,6 +35,7 @@ from ghostspark.results.performance import (
     performance_errors,
     performance_warnings,
 )
+from ghostspark.results.provenance import OUTPUT_VARIANCE
 from ghostspark.results.treatment import corrections, treatments
 from ghostspark.results.warnings import cluster_count, error_warnings, result_warnings, row_warnings
 from ghostspark.scoring.assessing import Assessment
@@ -124,6 +125,8 @@ class ResultBuilder:
             result.counts.pop("rows_with_target", None)
         missing = sorted(zip(roles.inputs, survey.missing.tolist()), key=lambda entry: entry[1])
         most = roles.by_table_column(dict(missing))  # Of an array's slots, the one that is missing most.
+        if outputs := self.measurement.sums.outputs:
+            result.provenance[OUTPUT_VARIANCE] = outputs.total_variance
         result.missing = {name: most[name] for name in roles.table_columns(roles.inputs) if most[name]}
         result.passed_through = roles.by_table_column(self.layout.passed_through)
         result.top_rows = self._top_rows(method)

@@ -17,9 +17,11 @@ import pandas as pd
 
 from ghostspark.errors import GhostsparkError, quoted
 from ghostspark.result import Result
+from ghostspark.results.combining_reviews import add_mean_review
 from ghostspark.results.hierarchy import ON_EVERY_ROW
 from ghostspark.results.inputs import INPUTS, pooled_summaries
 from ghostspark.results.performance import PERFORMANCE_ERRORS
+from ghostspark.results.provenance import OUTPUT_VARIANCE, SHARED_VARIANCE
 from ghostspark.stats import inference
 from ghostspark.stats.retraining import Retraining
 
@@ -129,6 +131,7 @@ def _mean(results: Sequence[Result], tables: Sequence[object], retraining: Retra
         combined.odd_rows = pd.concat(odd)
     _add_hierarchy(combined, results, retraining)
     _add_performance(combined, results, retraining)
+    add_mean_review(combined, results, retraining)
     combined.others = {m: _mean([r.others[m] for r in results], tables, retraining) for m in first.others}
     for key in dict.fromkeys(key for result in results for key in result.segments):
         having = [k for k, result in enumerate(results) if key in result.segments]
@@ -275,6 +278,9 @@ def _provenance(results: Sequence[Result], n_tables: int) -> dict[str, Any]:
     shared = _shared(result.provenance for result in results)
     for name in ("dataset", "run_key", INPUTS, ON_EVERY_ROW, PERFORMANCE_ERRORS):
         shared.pop(name, None)
+    for name in (OUTPUT_VARIANCE, SHARED_VARIANCE):
+        if all(name in result.provenance for result in results):
+            shared[name] = float(np.mean([result.provenance[name] for result in results]))
     if corrections := [note for result in results for note in result.provenance.get("corrections", ())]:
         shared["corrections"] = list(dict.fromkeys(corrections))
     return shared | {

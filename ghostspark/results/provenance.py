@@ -11,6 +11,10 @@ from ghostspark.results.treatment import MEASURE_VERSION
 from ghostspark.table.reading import Fingerprint
 from ghostspark.table.roles import Roles
 
+OUTPUT_VARIANCE = "output_variance"
+SHARED_VARIANCE = "shared_variance"
+"""The part of the output's variance that the Shapley shares are of. Inputs that stay fixed have the rest."""
+PROTECTED_GROUPS = "protected_groups"
 _PACKAGES = ("ghostspark", "numpy", "pandas", *registry.PACKAGES)
 # MLflow's name for each numeric dtype. Any other number is a "double".
 _MLFLOW_NUMBER_TYPES = {

@@ -18,6 +18,7 @@ from ghostspark.scoring.evaluator import Evaluator, require_scored_rows
 from ghostspark.scoring.kept_rows import RowKeeper
 from ghostspark.scoring.on_driver import DriverRows
 from ghostspark.scoring.passes import MethodKey, ScoringPass
+from ghostspark.scoring.protected import Grouping
 from ghostspark.scoring.sums import SumEffects, Sums
 from ghostspark.stats import inference
 from ghostspark.stats.merging import merge
@@ -62,7 +63,8 @@ def sum_effects(
     # The hierarchy's sample may lack the rows with extreme outputs, so the pass draws them.
     extreme_rows = table.sampling.rows_per_value * (options.has_hierarchy and table.sampling.fraction < 1)
     keeper = RowKeeper.of(table, len(rows.rows) if rows and is_sample else None)
-    summarise = SumEffects(assessment, keeper, options.has_hierarchy, extreme_rows)
+    protected = [Grouping.of(table, column) for column in options.protected]
+    summarise = SumEffects(assessment, keeper, True, extreme_rows, protected)
     if rows:
         return Measurement(
             evaluator.evaluate(methods, summarise, rows), keeper.design, is_weighted_sample=is_sample

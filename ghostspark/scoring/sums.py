@@ -6,6 +6,7 @@ A holds, for each variable and row, the prediction minus the prediction with tha
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -16,6 +17,7 @@ from ghostspark.replacement.fitter import VariableSet
 from ghostspark.scoring.assessing import Assessment, Positions, TargetSums
 from ghostspark.scoring.kept_rows import Excerpt, KeptRows, RowKeeper
 from ghostspark.scoring.passes import BatchEffects, MethodKey
+from ghostspark.scoring.protected import Grouping
 from ghostspark.stats.effects import EffectSums, TopRows
 from ghostspark.stats.leverage import LeverageSample
 from ghostspark.stats.merging import merge, merge_all, merge_fields
@@ -45,6 +47,8 @@ class Sums:
     """A sample that favours rows with extreme predictions, if that was asked for."""
     target: dict[int | None, TargetSums | None] = field(default_factory=dict)
     """How well the model predicts the target in each segment and, under None, in all rows."""
+    by_protected_group: dict[str, np.ndarray] = field(default_factory=dict)
+    """For each protected column, `Grouping.sums` of the outputs and then of the ghost method's effects."""
 
     merge = merge_fields
 
@@ -74,6 +78,7 @@ class SumEffects:
     """Whether to measure the variance of the model's output too."""
     extreme_rows: float = 0.0
     """The `rows_per_value` of the `LeverageSample` of extreme predictions, or 0 to draw none."""
+    protected: Sequence[Grouping] = ()
 
     def __call__(self, batch: BatchEffects) -> Sums:
         rows, sums = batch.rows, Sums({}, {}, {})
@@ -103,6 +108,10 @@ class SumEffects:
             error = self.assessment.loss.squared_error(batch.predicted(), rows.y)
         for segment, chosen in segments.items():
             sums.by_segment[method, segment] = _segment_sums(products, error, batch, segment, chosen)
+        if self.protected and method == "ghost":
+            values = np.vstack([batch.predicted(), *products.effects])
+            for grouping in self.protected:
+                sums.by_protected_group[grouping.column] = grouping.sums(rows.extra, rows.weight, values)
         if keeper := self.keeper:
             sums.kept_rows[method] = keeper(rows, products.excerpt, products.row_effects, products.residuals)
             if keeper.ids:
@@ -133,7 +142,7 @@ class SumEffects:
                 losses.add(predicted, scored)
         assert squares is not None
         signed = effects[:, 0] if repeats == 1 and effects.shape[1] == 1 else None
-        return _Products(cross, squares, losses, signed, scored.residuals, excerpt)
+        return _Products(cross, squares, losses, effects, signed, scored.residuals, excerpt)
 
 
 def _segment_sums(
@@ -225,6 +234,8 @@ class _Products:
     squares: np.ndarray
     """The squared effects, (variable, output, row)."""
     losses: _Losses | None
+    effects: np.ndarray
+    """Those of the last repeat, (variable, output, row)."""
     signed: np.ndarray | None
     """The effects themselves, (variable, row), if there is only one output and one repeat."""
     residuals: np.ndarray | None

@@ -176,7 +176,8 @@ class Layout:
     def extra_columns(self) -> list[str]:
         """The columns of `Rows.extra`."""
         carried = (column.name for column in self.columns if column.carried)
-        return list(dict.fromkeys([*carried, *self.roles.ids, *filter(None, [self.roles.offset])]))
+        roles = self.roles
+        return list(dict.fromkeys([*carried, *roles.ids, *roles.protected, *filter(None, [roles.offset])]))
 
     @cached_property
     def all_doubles(self) -> bool:

@@ -58,6 +58,7 @@ class Roles:
     by: str | None = None
     """The column whose values split the result into segments."""
     ids: tuple[str, ...] = ()
+    protected: tuple[str, ...] = ()
     offset: str | None = None
     """The column that is added to the model's margin. It is never replaced, and predicts no ghost."""
     offset_is_exposure: bool = False
@@ -125,6 +126,7 @@ class Roles:
             time=None,
             by=None,
             ids=(),
+            protected=(),
             offset=None,
             drop_missing=False,
         )
@@ -132,7 +134,7 @@ class Roles:
     @property
     def columns(self) -> list[str]:
         """Every column that is read."""
-        labels = (self.cluster, self.time, self.by, *self.ids)
+        labels = (self.cluster, self.time, self.by, *self.ids, *self.protected)
         names = (*self.inputs, *self.targets, self.weight, *labels, self.offset)
         return list(dict.fromkeys(name for name in names if name is not None))
 
@@ -230,6 +232,7 @@ def assign_roles(model: Model, fields: dict[str, Field], options: Options, findi
         time=options.time,
         by=options.by,
         ids=options.ids,
+        protected=options.protected,
         offset=options.offset_column,
         offset_is_exposure=bool(options.exposure),
         drop_missing=options.drop_missing,

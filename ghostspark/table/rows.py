@@ -20,7 +20,7 @@ class Rows:
     NaN is missing.
     """
     extra: pd.DataFrame
-    """The id and offset columns, and the inputs that are kept as they are, such as free text."""
+    """The id, protected and offset columns, and the inputs that are kept as they are, such as free text."""
     y: np.ndarray | None
     """The targets as (target, row). For a classifier, it holds the class's number."""
     weight: np.ndarray | None

@@ -13,6 +13,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 from ghostspark.comparison import Comparison
+from ghostspark.report.marks import as_text
+from ghostspark.report.page import subject_of
+from ghostspark.report.selection import sentences as selection_sentences
+from ghostspark.report.sentences import summary
 from ghostspark.result import Result
 from ghostspark.results.storage.result_json import FORMAT_VERSION
 from ghostspark.results.storage.sheets import to_csv
@@ -37,6 +41,7 @@ _LOGGED_PROVENANCE = (
 )
 _MAX_VALUE_BYTES = 500  # The lowest limit that any MLflow server puts on a parameter or tag.
 _MAX_NAME_BYTES = 160  # Leaves room for a prefix and a hash within MLflow's 250 characters for a key.
+_MAX_DESCRIPTION_BYTES = 5_000  # What a tag could hold in MLflow 2.
 _ENDS_IN_HASH = re.compile(r".*-[0-9a-f]{12}")
 
 
@@ -72,8 +77,30 @@ def tags(result: Result | Selection) -> dict[str, str]:
     return {f"{PREFIX}select.{name}": as_value(getattr(result, name)) for name in ("keep", "drop")}
 
 
+def run_name(result: Result | Selection) -> str | None:
+    """Return a name that tells the model. Only a job that is not a review is named by its run key."""
+    is_review = isinstance(result, Result) and result.shapley is not None
+    if not is_review and (key := result.provenance.get("run_key")):
+        return str(key)
+    registered = re.fullmatch(r"models:/+(.+)", str(result.provenance.get("model_source")))
+    named = (
+        replace(result, provenance={**result.provenance, "model": registered[1]}) if registered else result
+    )
+    kind = "Review" if is_review else "Relevance" if isinstance(result, Result) else "Selection"
+    return (
+        _truncate(redact(f"{kind}: {subject}"), _MAX_NAME_BYTES) if (subject := subject_of(named)) else None
+    )
+
+
+def description(result: Result | Selection) -> str:
+    """Return the opening sentences as Markdown, in which the user's names stay plain text."""
+    sentences = summary(result) if isinstance(result, Result) else as_text(selection_sentences(result))
+    escaped = (re.sub(r"[\\`*_\[\]<>#|~&!:@]", r"\\\g<0>", redact(sentence)) for sentence in sentences)
+    return _truncate("\n\n".join(escaped), _MAX_DESCRIPTION_BYTES)
+
+
 def metrics(result: Result | Selection) -> dict[str, float]:
-    """Return the run's metrics: the totals, and then each method's relevances, largest first.
+    """Return the run's metrics: the totals, any shares, and each method's relevances, largest first.
 
     The order matters, because only the first few are also logged to the model.
     """
@@ -87,6 +114,10 @@ def metrics(result: Result | Selection) -> dict[str, float]:
     logged = {PREFIX + name: float(value) for name, value in values.items() if value is not None}
     logged |= _performance_metrics(result)
     keys = metric_keys(result.matrix.index)
+    if result.shapley is not None:
+        logged |= {
+            f"shapley/{keys[str(name)]}": float(share) for name, share in result.shapley["share"].items()
+        }
     for prefix, each in {
         "": result,
         **{f"{method}_": other for method, other in result.others.items()},
@@ -105,7 +136,7 @@ def _performance_metrics(result: Result | Selection) -> dict[str, float]:
 
 def is_our_metric(key: str) -> bool:
     """Return whether the key looks like one that ghostspark logs."""
-    return key.startswith(PREFIX) or key.partition("/")[0].endswith("relevance")
+    return key.startswith(PREFIX) or key.partition("/")[0].endswith(("relevance", "shapley"))
 
 
 def _selection_metrics(selection: Selection) -> dict[str, float]:

@@ -124,7 +124,9 @@ class Tracker:
         parameters = [Param(*entry) for entry in entries.parameters(result).items()]
         tags = {key: as_value(value) for key, value in (extras.tags | entries.tags(result)).items()}
         try:
-            run_id = self._run_to_fill(name or result.provenance.get("run_key"))
+            run_id = self._run_to_fill(name or entries.run_name(result))
+            if self.created_run_id:  # The user's own run keeps its description.
+                tags["mlflow.note.content"] = entries.description(result)
             self.client.log_batch(run_id, params=parameters)
             tags |= self._log_dataset_and_metrics(run_id, result)
             lineage.log_metrics(self.client, run_id, extras.metrics)

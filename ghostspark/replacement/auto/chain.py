@@ -12,12 +12,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ghostspark.replacement.auto.fitting import Donors
 from ghostspark.replacement.auto.ghosts import DonorGhosts
 from ghostspark.replacement.auto.methods import MIN_BATCH_ROWS
 from ghostspark.replacement.auto.predictors import BinsOnDemand, PredictorValues
 from ghostspark.replacement.auto.ridges import rounded_predictions
 from ghostspark.replacement.base import Perturbation, Replacement
+from ghostspark.replacement.fitter import GhostFitter, Layer
 from ghostspark.replacement.nesting import Nesting
+from ghostspark.replacement.pools import with_token_values
 from ghostspark.table.layout import Layout
 from ghostspark.table.rows import Rows
 
@@ -100,3 +103,31 @@ class Chain(Replacement):
             for j in link.block.tolist():
                 bins.pop(j, None)
         return x
+
+
+class Chains:
+    """Makes the chain of any sequence of disjoint sets. Chains that start alike share those links."""
+
+    def __init__(self, fitter: GhostFitter, donors: Donors) -> None:
+        self._fitter, self._donors = fitter, donors
+        self._links: dict[Layer, Link] = {}
+
+    def __call__(self, sets: Layer, n_draws: int) -> Replacement:
+        links = [self._link(sets[: k + 1]) for k in range(len(sets))]
+        return with_token_values(Chain(self._fitter.layout, links, n_draws), self._donors.pools)
+
+    def forget(self) -> None:
+        """Free the links that have been fitted so far."""
+        self._links.clear()
+
+    def _link(self, sets: Layer) -> Link:
+        """Return the ghost of the last set, with the earlier ones left out of its predictors."""
+        if sets not in self._links:
+            *earlier, block = self._fitter.layout.blocks_of(sets)
+            without = [int(j) for inputs in earlier for j in inputs]
+            lookups = self._fitter.lookups([block], without)
+            ghosts = self._donors.fit({0: lookups.fitted_blocks[0]}, without)
+            self._links[sets] = Link(
+                block, ghosts, lookups.nestings[0], *self._donors.predictors.of_inputs(block)
+            )
+        return self._links[sets]

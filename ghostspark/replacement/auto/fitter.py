@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from ghostspark.options import Options
-from ghostspark.replacement.auto.chain import Chain, Link
+from ghostspark.replacement.auto.chain import Chain, Chains, Link
 from ghostspark.replacement.auto.fitting import Donors
 from ghostspark.replacement.auto.ghosts import DonorGhosts
 from ghostspark.replacement.auto.methods import DonorDraw, DonorMean, FewDonors
@@ -104,6 +104,11 @@ class DonorFitter(GhostFitter):
         n_draws = 2 if n_rows >= _MIN_ROWS_FOR_TWO_DRAWS else np.clip(_TOTAL_DRAWS // n_rows, *_DRAWS_PER_ROW)
         chain = Chain(self.layout, [self._links[step] for step in steps], int(n_draws))
         return with_token_values(chain, self._donors.pools)
+
+    def chains(self, n_donors: int) -> Chains:
+        """Return a maker of chains in any order, on so few donors that each link is quick to fit."""
+        keys_of = ContentKeys(self._seed, with_target=False)
+        return Chains(self, Donors.draw(self.table, self.solver.design, self._predict, keys_of, n_donors))
 
     def _fit_link(self, step: VariableSet) -> Link:
         """Fit the ghost of the last variable of `step`, with the earlier ones left out of its predictors."""

@@ -40,8 +40,13 @@ class Kind(NamedTuple):
 
 
 _CSV_NAMES = ("relevance", "matrix", "eigenvalues", "eigenvectors", "segments", "top_rows", "hierarchy")
+_CSV_NAMES_OF_A_REVIEW = ("shapley", "curves", "interactions", "proxies")
 RESULT_FILES = Kind(
-    RESULT, REPORT, tuple(f"{name}.csv" for name in (*_CSV_NAMES, *(f"matrix_{m}" for m in METHODS)))
+    RESULT,
+    REPORT,
+    tuple(
+        f"{name}.csv" for name in (*_CSV_NAMES, *_CSV_NAMES_OF_A_REVIEW, *(f"matrix_{m}" for m in METHODS))
+    ),
 )
 SELECTION_FILES = Kind("selection.json", "selection.html", ("selection.csv",))
 

@@ -28,6 +28,13 @@ FORMAT_VERSION = 1
 _NESTED = ("segments", "others")
 # These fields may quote a URI, so credentials in them are masked.
 _MAY_QUOTE_URIS = ("provenance", "warnings", "scorer_reason")
+# For each table of a review: its columns that name variables, and those that hold floats.
+_COLUMNS_OF_A_REVIEW = {
+    "shapley": ([], ["share", "ci_low", "ci_high"]),
+    "curves": (["variable"], ["effect"]),
+    "interactions": (["first", "second"], ["strength", "ci_low", "ci_high"]),
+    "proxies": (["variable"], ["association", "gap"]),
+}
 
 
 def dumps(result: Result | Selection, files: list[str]) -> bytes:
@@ -129,6 +136,11 @@ def _result_from_json(document: dict[str, Json]) -> Result:
         _check_float_columns(result.hierarchy, ["relevance", "ci_low", "ci_high", "of_variance"])
         if not all(isinstance(names, tuple) and names for names in result.hierarchy["variables"]):
             raise ValueError("a set of the hierarchy has no variables")
+    for name, (labels, numbers) in _COLUMNS_OF_A_REVIEW.items():
+        if (part := getattr(result, name)) is not None:
+            _check_float_columns(part, numbers)
+            if not set(part.index if name == "shapley" else part[labels].stack()) <= set(result.table.index):
+                raise ValueError(f"{name!r} names variables that the result lacks")
     return result
 
 

@@ -37,6 +37,11 @@ def sheets(result: Result | Selection) -> dict[str, bytes]:
             [json.dumps(members, ensure_ascii=False) for members in sets["variables"]], name="variables"
         )
         tables["hierarchy.csv"] = sets.drop(columns="variables").set_axis(names)
+    if result.shapley is not None:
+        tables["shapley.csv"] = result.shapley
+    for name in ("curves", "interactions", "proxies"):
+        if (part := getattr(result, name)) is not None:
+            tables[f"{name}.csv"] = part.set_index(part.columns[0])
     return {name: to_csv(table) for name, table in tables.items()}
 
 

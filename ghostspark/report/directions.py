@@ -1,0 +1,109 @@
+"""Says in a few words which way a variable moves the model's output, from its curve in a review."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from ghostspark.report.text import readable, tick
+from ghostspark.result import Result
+
+# A curve rises, or falls, if its net change is at least this share of all its ups and downs.
+_MIN_NET_SHARE = 0.6
+# A level needs this share of the rows to be named as the highest or the lowest. Rarer ones are noisy.
+_MIN_LEVEL_SHARE = 0.01
+# A variable that the model ignores can have a share. From this size on, that needs a word.
+_MIN_SHARE_TO_EXPLAIN = 0.01
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One variable's points for one output."""
+
+    points: pd.DataFrame
+    """The columns `value`, `effect` and `rows`, without the missing value."""
+    missing: pd.DataFrame
+    """The point of the missing value, if there is one."""
+    output: str | None
+
+    @property
+    def is_number(self) -> bool:
+        """Whether its values are a number's. A category's codes may be numbers too, but are in no order."""
+        values = self.points["value"]
+        are_floats = all(isinstance(value, float) for value in values)
+        return are_floats and values.astype(float).is_monotonic_increasing
+
+    @property
+    def is_time(self) -> bool:
+        return pd.api.types.infer_dtype(self.points["value"]).startswith("date")
+
+    @property
+    def spread(self) -> float:
+        """The variance of the effect over the rows."""
+        every = pd.concat([self.points, self.missing])
+        return float(np.average(every["effect"] ** 2, weights=every["rows"] + 1e-9))
+
+
+def curves_of(result: Result, name: str) -> list[Curve]:
+    """Return the variable's curve for each output, the one that moves most first."""
+    if result.curves is None or (own := result.curves[result.curves["variable"] == name]).empty:
+        return []
+    parts = own.groupby("output", sort=False) if "output" in own else [(None, own)]
+    found = [
+        Curve(
+            part[part["value"].notna()], part[part["value"].isna()], None if output is None else str(output)
+        )
+        for output, part in parts
+    ]
+    return sorted(found, key=lambda curve: -curve.spread)
+
+
+def shown_value(value: object) -> str:
+    """Format a level, a number or a time for a label."""
+    if isinstance(value, pd.Timestamp):
+        return f"{value:%Y-%m-%d}"
+    return (
+        tick(float(value)) if isinstance(value, Real) and not isinstance(value, bool) else readable(value, 30)
+    )
+
+
+def direction(result: Result, name: str, called: str | None = None, mark: Callable[[str], str] = str) -> str:
+    """Return a phrase such as "rises with it", whose subject is the output.
+
+    `called` is how the phrase names the variable, if it does. `mark` wraps the user's other text.
+    """
+    if not (curves := curves_of(result, name)):
+        return ""
+    curve = curves[0]
+    if not result.table["relevance"].get(name, 0) > 0 and not any(each.spread > 0 for each in curves):
+        has_share = (
+            result.shapley is not None and result.shapley["share"].get(name, 0) >= _MIN_SHARE_TO_EXPLAIN
+        )
+        return f"ignores {called or 'it'}" + ", whose share comes from resembling other inputs" * bool(
+            has_share
+        )
+    phrase = _shape(curve, called or "it", mark)
+    return phrase if curve.output is None else f"of {mark(readable(curve.output, 30))} {phrase}"
+
+
+def _shape(curve: Curve, it: str, mark: Callable[[str], str]) -> str:
+    points, effect = curve.points, curve.points["effect"].to_numpy()
+    if not np.ptp(effect) > 0:
+        is_flag = len(curve.missing) and curve.missing["effect"].iloc[0] != effect[0]
+        return f"changes only where {it} is missing" if is_flag else f"does not move with {it} on average"
+    if not (curve.is_number or curve.is_time):
+        common = points[points["rows"] >= _MIN_LEVEL_SHARE * points["rows"].sum()]
+        ranked = (common if len(common) > 1 else points).sort_values("effect", kind="stable")["value"]
+        highest, lowest = (mark(shown_value(ranked.iloc[k])) for k in (-1, 0))
+        return f"is highest where {it} is {highest}, and lowest at {lowest}"
+    steps, peak, dip = np.diff(effect), int(effect.argmax()), int(effect.argmin())
+    if abs(steps.sum()) >= _MIN_NET_SHARE * np.abs(steps).sum():
+        return f"rises with {it}" if steps.sum() > 0 else f"falls as {it} rises"
+    for turn, sign, words in ((peak, 1, "peaks"), (dip, -1, "is lowest")):
+        if sign * (2 * effect[turn] - effect[0] - effect[-1]) >= _MIN_NET_SHARE * np.abs(steps).sum():
+            return f"{words} where {it} is near {shown_value(points['value'].iloc[turn])}"
+    return f"goes up and down with {it}"

@@ -1,0 +1,210 @@
+"""The sentences and tables of a review. The sentences answer a reviewer's questions, in their order.
+
+Every percentage in the sentences is of the variance of the model's output. Whatever has another denominator
+is said in words, or in the units of the target.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from ghostspark.errors import counted
+from ghostspark.report import facts
+from ghostspark.report.directions import direction
+from ghostspark.report.marks import marked, marked_names
+from ghostspark.report.performance import describe_leak, describe_performance, describe_refits
+from ghostspark.report.tables import Column, Columns, Table, make_table, text_column
+from ghostspark.report.text import NO_VALUE, listed, number, percent, readable
+from ghostspark.result import Result
+from ghostspark.results.hierarchy import named_sets
+from ghostspark.results.provenance import OUTPUT_VARIANCE, PROTECTED_GROUPS, SHARED_VARIANCE
+
+_MAX_NAMED = 3
+# An interaction is worth a sentence from this share of the variance on, if its interval is above 0.
+_MIN_INTERACTION = 0.01
+# An input is named as a possible proxy from this association on, if it also closes this share of the gap.
+# One with the second association is named regardless, since a near-copy can hide its gap.
+_MIN_ASSOCIATION, _MIN_GAP, _STRONG_ASSOCIATION = 0.05, 0.1, 0.3
+# The shares are said to be of a part of the variance if that part is smaller than this.
+_MIN_SHARED_PART = 0.9
+_MAX_TABLE_ROWS = 15
+_one_decimal = partial(percent, digits=1)
+
+
+def review_sentences(result: Result) -> list[str | None]:
+    """Return the summary of a review that has its shares, with the names marked."""
+    return [
+        describe_performance(result.performance),
+        _describe_shares(result),
+        _describe_directions(result),
+        *describe_refits(result),
+        _describe_stand_ins(result),
+        _describe_interactions(result),
+        *_describe_proxies(result),
+        describe_leak(result),
+    ]
+
+
+def _leading(result: Result) -> pd.Series:
+    assert result.shapley is not None
+    shares = result.shapley["share"]
+    return shares[shares >= 0.005].head(_MAX_NAMED)
+
+
+def _describe_shares(result: Result) -> str:
+    if (leading := _leading(result)).empty:
+        is_spread = result.shapley is not None and result.shapley["share"].any()
+        return (
+            "No variable carries much of the model." if is_spread else "No variable moves the model's output."
+        )
+    (first, share), *others = leading.items()
+    then = f", then on {listed([f'{marked(n)} ({percent(s)})' for n, s in others])}" if others else ""
+    whole = result.provenance.get(OUTPUT_VARIANCE, 0)
+    is_part = result.provenance.get(
+        SHARED_VARIANCE, whole
+    ) < _MIN_SHARED_PART * whole and facts.has_fixed_inputs(result)
+    base = (
+        "the variance that the measured variables give its output"
+        if is_part
+        else "the variance of its output"
+    )
+    return f"The model rests most on {marked(first)}, which has {percent(share)} of {base}{then}."
+
+
+def _describe_directions(result: Result) -> str | None:
+    phrases = [direction(result, str(name), marked(name), marked) for name in _leading(result).index]
+    subjects = [
+        facts.output_name(result).capitalize(),
+        *["It" if result.by_output is None else "That"] * _MAX_NAMED,
+    ]
+    return (
+        " ".join(f"{subject} {phrase}." for subject, phrase in zip(subjects, filter(None, phrases))) or None
+    )
+
+
+def _describe_stand_ins(result: Result) -> str | None:
+    if not (sets := named_sets(result)):
+        return None
+    more = f" The same holds for {counted(len(sets) - 1, 'more set')}." if sets[1:] else ""
+    return (
+        f"{marked_names(sets[0].by_relevance, 6)} stand in for each other: losing one costs little, and "
+        f"losing them all costs much.{more}"
+    )
+
+
+def clear_interactions(result: Result) -> pd.DataFrame:
+    pairs = (
+        result.interactions
+        if result.interactions is not None
+        else pd.DataFrame({"strength": [], "ci_low": []})
+    )
+    return pairs[(pairs["strength"] >= _MIN_INTERACTION) & (pairs["ci_low"] > 0)]
+
+
+def _describe_interactions(result: Result) -> str | None:
+    if result.interactions is None or result.interactions.empty:
+        return None
+    if (pairs := clear_interactions(result)).empty:
+        return "No two of the leading variables clearly interact: their effects about add up."
+    first, second, strength = pairs.iloc[0][["first", "second", "strength"]]
+    # A classifier's interactions are shares of another variance, that of its log odds.
+    size = "" if facts.is_probability(result) else f", which carry {percent(strength)} only together"
+    return f"The strongest interaction is between {marked(first)} and {marked(second)}{size}."
+
+
+def _describe_proxies(result: Result) -> list[str]:
+    sentences = []
+    for name, own in result.proxies.groupby("protected", sort=False) if result.proxies is not None else ():
+        others = own[own["variable"] != name]
+        closes_gap = (others["association"] >= _MIN_ASSOCIATION) & (others["gap"] >= _MIN_GAP)
+        likely = others[closes_gap | (others["association"] >= _STRONG_ASSOCIATION)]["variable"]
+        reads = f"The model reads {marked(name)} itself" if len(others) < len(own) else None
+        if len(likely):
+            found = (
+                f"{marked_names(likely, _MAX_NAMED + 1)} may stand in for {'it' if reads else marked(name)}"
+            )
+        else:
+            found = (
+                "no other input clearly stands in for it"
+                if reads
+                else f"No input clearly stands in for {marked(name)}"
+            )
+        sentences.append(f"{reads}, and {found}." if reads else f"{found}.")
+    if sentences:
+        sentences[-1] += " That is evidence, not a verdict on fairness."
+    return sentences
+
+
+def shares_table(result: Result, limit: int) -> Table | None:
+    """Return each variable's share and direction."""
+    if (frame := result.shapley) is None:
+        return None
+    shown = frame.head(limit)
+    ends = zip(shown["ci_low"], shown["ci_high"])
+    subject = facts.output_name(result)
+    columns: Columns = [
+        (text_column("Variable"), frame.index),
+        (Column("Share", show=_one_decimal), frame["share"]),
+        (
+            text_column("95 % interval", str),
+            [f"{100 * low:.1f} – {_one_decimal(high)}" for low, high in ends],
+        ),
+        (Column("Alone", show=_one_decimal), facts.shares_alone(result).reindex(frame.index)),
+        (
+            text_column(f"{subject.capitalize()} …", str),
+            [direction(result, name) or NO_VALUE for name in shown.index],
+        ),
+    ]
+    return make_table(columns, limit)
+
+
+def interactions_table(result: Result) -> Table | None:
+    """Return the pairs that clearly interact."""
+    if (pairs := clear_interactions(result)).empty:
+        return None
+    ends = zip(pairs["ci_low"], pairs["ci_high"])
+    columns: Columns = [
+        (
+            text_column("Pair", str),
+            [f"{readable(a, 60)} and {readable(b, 60)}" for a, b in zip(pairs["first"], pairs["second"])],
+        ),
+        (Column("Only together", show=_one_decimal), pairs["strength"]),
+        (
+            text_column("95 % interval", str),
+            [f"{100 * low:.1f} – {_one_decimal(high)}" for low, high in ends],
+        ),
+    ]
+    return make_table(columns, _MAX_TABLE_ROWS)
+
+
+def proxy_tables(result: Result) -> list[tuple[str, Table, Table]]:
+    """Return, for each protected column, its name, a table of its groups and one of its proxies."""
+    found = []
+    for name, own in result.proxies.groupby("protected", sort=False) if result.proxies is not None else ():
+        groups = result.provenance.get(PROTECTED_GROUPS, {}).get(name, [])
+        means = pd.DataFrame([group["mean"] for group in groups]).iloc[:, :6]
+        headings = ["Mean output"] if means.shape[1] == 1 else [f"Mean, {readable(n, 20)}" for n in means]
+        of_groups: Columns = [
+            (text_column("Group"), [group["group"] for group in groups]),
+            (Column("Of the rows", show=_one_decimal), [group["share"] for group in groups]),
+            *((Column(heading, show=number), means[key]) for heading, key in zip(headings, means)),
+        ]
+        own = own.iloc[np.argsort(-np.fmax(*own[["association", "gap"]].abs().to_numpy().T), kind="stable")]
+        of_inputs: Columns = [
+            (text_column("Variable"), own["variable"]),
+            (Column("Association", show="{:.2f}".format), own["association"]),
+            (
+                Column(
+                    "Of the gap",
+                    show=lambda gap: (
+                        NO_VALUE if pd.isna(gap) else f"{round(100 * gap)}\u00a0%".replace("-", "−")
+                    ),
+                ),
+                own["gap"],
+            ),
+        ]
+        found.append((readable(name), make_table(of_groups, _MAX_TABLE_ROWS), make_table(of_inputs, 8)))
+    return found
