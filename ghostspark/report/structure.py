@@ -1,7 +1,7 @@
 """Figures of the relevance matrix V: its entries, eigenvalues, eigenvectors and dendrogram.
 
 V has the relevances on its diagonal, and elsewhere the mean product of two variables' effects, so these
-figures show which variables act together. A "step" is an unusually large drop in the log eigenvalues.
+figures show whose effects overlap. A "step" is an unusually large drop in the log eigenvalues.
 """
 
 from __future__ import annotations
