@@ -75,14 +75,18 @@ def _describe_shares(result: Result) -> str:
 
 
 def _describe_directions(result: Result) -> str | None:
-    phrases = [direction(result, str(name), marked(name), marked) for name in _leading(result).index]
-    subjects = [
-        facts.output_name(result).capitalize(),
-        *["It" if result.by_output is None else "That"] * _MAX_NAMED,
+    names = [str(name) for name in _leading(result).index]
+    rising = [name for name in names if direction(result, name) == "rises with it"]
+    # Those that the output rises with share one sentence.
+    phrases = [
+        direction(result, name, marked_names(rising) if name in rising else marked(name), marked)
+        for name in names
+        if name not in rising[1:]
     ]
-    return (
-        " ".join(f"{subject} {phrase}." for subject, phrase in zip(subjects, filter(None, phrases))) or None
-    )
+    subjects = [facts.output_name(result).capitalize()]
+    subjects += ["It" if result.by_output is None else "That"] * _MAX_NAMED
+    sentences = [f"{subject} {phrase}." for subject, phrase in zip(subjects, filter(None, phrases))]
+    return " ".join(sentences) or None
 
 
 def _describe_stand_ins(result: Result) -> str | None:

@@ -6,6 +6,7 @@ individual rows are in `checks`. `roles` says what each column is for: input, ta
 
 from ghostspark.errors import counted, quoted
 from ghostspark.result import Result
+from ghostspark.results.provenance import OUTPUT_VARIANCE
 from ghostspark.stats.moments import Average
 from ghostspark.table.layout import Layout
 from ghostspark.table.roles import Roles
@@ -62,10 +63,13 @@ def result_warnings(result: Result, roles: Roles) -> list[str]:
             f"{pooled['pooled_share']:.0%} of the rows, are pooled, so its relevance is approximate."
         )
     for entry in result.redundant:
+        separate, joint = entry["separate_relevance"], entry["joint_relevance"]
+        alone, together = f"{separate:.3g}", f"{joint:.3g}"
+        if variance := result.provenance.get(OUTPUT_VARIANCE):
+            alone, together = f"{separate / variance:.1%} of the output's variance", f"{joint / variance:.1%}"
         notes.append(
-            f"{quoted(entry['variables'])} stand in for each other. Their own relevances add up to "
-            f"{entry['separate_relevance']:.3g}, but together they have {entry['joint_relevance']:.3g}: "
-            "do not drop them all."
+            f"{quoted(entry['variables'])} stand in for each other. Their own relevances add up to {alone}, "
+            f"but together they have {together}: do not drop them all."
         )
     return notes
 

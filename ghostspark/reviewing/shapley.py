@@ -91,31 +91,26 @@ def shapley_shares(evaluator: Evaluator, tree: Branch, measured: Sequence[Node[s
     membership = np.array([np.isin(np.arange(len(names)), members) for members in players], float)
 
     with progress.step("Sharing out the variance"), progress.reporting_to(None):
-        orders, sampled = (
-            _Orders(evaluator, players, game, membership),
-            game.sampled(players, rng) @ membership.T,
-        )
+        orders = _Orders(evaluator, players, game, membership)
+        sampled = game.sampled(players, rng) @ membership.T
         if len(players) <= _MAX_PLAYERS_FOR_EVERY_SET:
             share, margin, total = orders.every_set(sampled.mean(axis=0))
         else:
             share, margin, total = orders.at_random(sampled, rng)
 
     guess, is_out = additive + rest, ~membership.any(axis=0)
-    within, is_in_set = (
-        membership * guess / (membership @ guess)[:, None],
-        (membership.sum(axis=1) > 1) @ membership,
-    )
+    within = membership * guess / (membership @ guess)[:, None]
+    is_in_set = (membership.sum(axis=1) > 1) @ membership
     shares = share @ within
     if is_in_set.any():
         # A set that plays as one gets less than its members would. The additive game needs no sets, so only
         # what the real game has beyond it is taken from them, and divided among their members as guessed.
         shares = additive * ~is_out + (share - sampled.mean(axis=0)) @ within
     reach = np.hypot(margin @ within, is_in_set * (shares - additive)) + guess * is_out
-    shares = (
-        np.maximum(shares, 0) * (1 - guess @ is_out) + guess * is_out
-    )  # One that did not play has its guess.
+    # One that did not play has its guess.
+    shares = np.maximum(shares, 0) * (1 - guess @ is_out) + guess * is_out
     shares = shares / shares.sum() if total > 0 and shares.any() else np.zeros(len(shares))
-    ends = {"ci_low": np.maximum(shares - reach, 0), "ci_high": np.minimum(shares + reach, 1)}
+    ends = {"ci_low": np.maximum(shares - reach, 0) * ~is_out, "ci_high": np.minimum(shares + reach, 1)}
     table = pd.DataFrame({"share": shares, **ends}, pd.Index(names, name="variable"))
     return Shares(table.sort_values("share", ascending=False, kind="stable"), total)
 

@@ -38,6 +38,11 @@ def reviewed(seed=0):
     return review(model, homes(seed), "y", ODD)
 
 
+def test_variables_that_the_prediction_rises_with_share_a_sentence():
+    result = review(lambda f: 2 * f["size"] + f["age"], homes()[["size", "age"]])
+    assert "The prediction rises with 'size' and 'age'." in summary(result)
+
+
 def test_the_sentences_answer_the_questions_in_order_with_one_denominator():
     result = reviewed()
     sentences = summary(result)
