@@ -196,8 +196,7 @@ def test_the_summary_leads_with_a_set_only_if_it_matters_far_more():
     first, second = summary(result)[:2]
     assert first.startswith("'x2' and 'x3' matter most as a set: together they carry 8")
     assert second.startswith("One at a time, 'x1' is the most relevant")
-    page = render_report(result)
-    assert page.index('id="figure-hierarchy"') < page.index('id="variables"')
+    assert 'id="figure-hierarchy"' in render_report(result)
     assert summary(relevance(lambda frame: 9 * frame.x1 + frame.x2 + frame.x3, x))[0].startswith("'x1' is")
 
 

@@ -261,7 +261,7 @@ def test_a_relevant_variable_that_does_not_help_is_named():
     result = relevance(lambda x: x.a + x.b + 0.5 * x.c + x.d, amounts(3_000), target="y")
     text = " ".join(summary(result))
     assert "'d' moves the model's output much, but to no avail" in text
-    assert "A refit's squared error would rise by" in text
+    assert "In a refit the typical error (RMSE) would rise from" in text
 
 
 @pytest.mark.parametrize("spoil", [lambda y: y.sample(frac=1, random_state=0).to_numpy(), lambda y: 1 - y])

@@ -18,6 +18,10 @@ _MIN_NET_SHARE = 0.6
 _MIN_LEVEL_SHARE = 0.01
 # A variable that the model ignores can have a share. From this size on, that needs a word.
 _MIN_SHARE_TO_EXPLAIN = 0.01
+# A curve with less than this share of its variable's relevance is noise: the effect lies in interactions.
+_MIN_SHARE_OF_RELEVANCE = 0.02
+# The two end intervals reach to single extreme rows. They cannot overrule an opposite move of this share.
+_MIN_INNER_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -87,6 +91,8 @@ def direction(result: Result, name: str, called: str | None = None, mark: Callab
             has_share
         )
     phrase = _shape(curve, called or "it", mark)
+    if sum(each.spread for each in curves) <= _MIN_SHARE_OF_RELEVANCE * result.table["relevance"][name]:
+        phrase = f"does not move with {called or 'it'} on average"
     return phrase if curve.output is None else f"of {mark(readable(curve.output, 30))} {phrase}"
 
 
@@ -95,13 +101,19 @@ def _shape(curve: Curve, it: str, mark: Callable[[str], str]) -> str:
     if not np.ptp(effect) > 0:
         is_flag = len(curve.missing) and curve.missing["effect"].iloc[0] != effect[0]
         return f"changes only where {it} is missing" if is_flag else f"does not move with {it} on average"
+    if len(curve.missing):
+        present, missing = points["rows"].sum(), curve.missing["rows"].sum()
+        step = curve.missing["effect"].iloc[0] - np.average(effect, weights=points["rows"] + 1e-9)
+        if step**2 * present * missing / (present + missing) ** 2 > curve.spread / 2:
+            return f"is {'higher' if step > 0 else 'lower'} where {it} is missing"
     if not (curve.is_number or curve.is_time):
         common = points[points["rows"] >= _MIN_LEVEL_SHARE * points["rows"].sum()]
         ranked = (common if len(common) > 1 else points).sort_values("effect", kind="stable")["value"]
         highest, lowest = (mark(shown_value(ranked.iloc[k])) for k in (-1, 0))
         return f"is highest where {it} is {highest}, and lowest at {lowest}"
     steps, peak, dip = np.diff(effect), int(effect.argmax()), int(effect.argmin())
-    if abs(steps.sum()) >= _MIN_NET_SHARE * np.abs(steps).sum():
+    is_opposed = -np.sign(steps.sum()) * steps[1:-1].sum() > _MIN_INNER_SHARE * np.abs(steps).sum()
+    if abs(steps.sum()) >= _MIN_NET_SHARE * np.abs(steps).sum() and not is_opposed:
         return f"rises with {it}" if steps.sum() > 0 else f"falls as {it} rises"
     for turn, sign, words in ((peak, 1, "peaks"), (dip, -1, "is lowest")):
         if sign * (2 * effect[turn] - effect[0] - effect[-1]) >= _MIN_NET_SHARE * np.abs(steps).sum():

@@ -79,9 +79,10 @@ def describe_refits(result: Result) -> list[str]:
     sentences = ["A refit could do about as well without any one variable."] if len(table) > 1 else []
     if costs:
         verb = "fall" if metric.is_score else "rise"
-        sentences = [
-            f"In a refit the {metric.name} would {verb} from {number(metric.of(own))} to {listed(costs)}."
-        ]
+        start = number(metric.of(own))
+        if start != number(metric.of(result.performance["model"])):
+            start += ", once calibrated,"
+        sentences = [f"In a refit the {metric.name} would {verb} from {start} to {listed(costs)}."]
     if names := unhelpful_variables(result):
         verb, them = ("moves", "it") if len(names) == 1 else ("move", "each")
         sentences.append(

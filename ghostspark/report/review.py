@@ -25,6 +25,8 @@ from ghostspark.results.provenance import OUTPUT_VARIANCE, PROTECTED_GROUPS, SHA
 _MAX_NAMED = 3
 # An interaction is worth a sentence from this share of the variance on, if its interval is above 0.
 _MIN_INTERACTION = 0.01
+# Effects are said to add up only if no pair's interval reaches past this share.
+_MAX_UNSEEN_INTERACTION = 0.1
 # An input is named as a possible proxy from this association on, if it also closes this share of the gap.
 # One with the second association is named regardless, since a near-copy can hide its gap.
 _MIN_ASSOCIATION, _MIN_GAP, _STRONG_ASSOCIATION = 0.05, 0.1, 0.3
@@ -112,7 +114,12 @@ def _describe_interactions(result: Result) -> str | None:
     if result.interactions is None or result.interactions.empty:
         return None
     if (pairs := clear_interactions(result)).empty:
-        return "No two of the leading variables clearly interact: their effects about add up."
+        widest = result.interactions.loc[result.interactions["ci_high"].idxmax()]
+        if widest["ci_high"] > _MAX_UNSEEN_INTERACTION:
+            return (
+                f"The rows are too few to tell whether {marked_names(widest[['first', 'second']])} interact."
+            )
+        return "No pair that was measured clearly interacts: their effects about add up."
     first, second, strength = pairs.iloc[0][["first", "second", "strength"]]
     # A classifier's interactions are shares of another variance, that of its log odds.
     size = "" if facts.is_probability(result) else f", which carry {percent(strength)} only together"

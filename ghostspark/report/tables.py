@@ -88,7 +88,9 @@ def _statistics(result: Result) -> dict[str, Column]:
     return {
         "relevance": Column("Relevance", "The mean squared change in the model's output."),
         "ci_low": Column("95 % interval"),
-        "share": Column("Share", "Of the sum of all relevances.", partial(percent, digits=1)),
+        "share": Column(
+            "Of the total", "The share of the sum of all relevances.", partial(percent, digits=1)
+        ),
         "scaled": Column("Scaled", f"Relevance divided by the model's {facts.error_name(result)}."),
         "ghost_r2": Column(
             "Ghost R²",

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ghostspark.result import Result
+from ghostspark.results.provenance import PROTECTED_GROUPS
 from ghostspark.stats import inference
 from ghostspark.stats.retraining import Retraining
 
@@ -23,6 +25,7 @@ def add_mean_review(combined: Result, results: Sequence[Result], retraining: Ret
     if proxies := _of_all(results, "proxies"):
         means = pd.concat(proxies).groupby(["protected", "variable"], sort=False).mean()
         combined.proxies = means.reset_index().astype({"protected": object, "variable": object})
+        combined.provenance[PROTECTED_GROUPS] = _mean_groups(results)
     if curves := _of_all(results, "curves"):
         combined.curves = _mean_curves(curves, len(results) / len(retraining.results_per_table))
 
@@ -30,6 +33,23 @@ def add_mean_review(combined: Result, results: Sequence[Result], retraining: Ret
 def _of_all(results: Sequence[Result], name: str) -> list[pd.DataFrame]:
     tables = [getattr(result, name) for result in results]
     return [] if any(table is None for table in tables) else tables
+
+
+def _mean_groups(results: Sequence[Result]) -> dict[str, list[dict[str, Any]]]:
+    """Return each protected attribute's groups, if every result has the same ones. Quartiles seldom are."""
+    every, found = [result.provenance.get(PROTECTED_GROUPS, {}) for result in results], {}
+    for name in every[0]:
+        by_label = [{group["group"]: group for group in own.get(name, [])} for own in every]
+        if all(own.keys() == by_label[0].keys() for own in by_label):
+            found[name] = [
+                {
+                    "group": label,
+                    "share": float(np.mean([own[label]["share"] for own in by_label])),
+                    "mean": pd.DataFrame([own[label]["mean"] for own in by_label]).mean().to_dict(),
+                }
+                for label in by_label[0]
+            ]
+    return found
 
 
 def _with_intervals(tables: list[pd.DataFrame], column: str, retraining: Retraining) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ghostspark.errors import first_line
+from ghostspark.errors import first_line, quoted
 from ghostspark.models.base import Model
 from ghostspark.options import Options
 from ghostspark.result import Result
@@ -26,6 +26,9 @@ from ghostspark.stats.association import Branch
 from ghostspark.system import progress
 from ghostspark.system.blame import is_model_rejection
 
+# By chance, a relevance can pass the output's variance a little.
+_MAX_SHARE_ALONE = 1.1
+
 
 def add_review(
     result: Result, evaluator: Evaluator, model: Model, options: Options, tree: Branch, sums: Sums
@@ -37,7 +40,7 @@ def add_review(
     relevance = np.diag(result.matrix.to_numpy())
     weight = relevance / (result.provenance[OUTPUT_VARIANCE] or 1)
     with _unless_refused(result, "Shapley shares"):
-        shares = shapley_shares(evaluator, tree, roots_of(result), options.seed)
+        shares = shapley_shares(evaluator, tree, roots_of(result), weight, options.seed)
         result.shapley, result.provenance[SHARED_VARIANCE] = shares.table, float(shares.joint_relevance)
         weight = np.maximum(weight, shares.table["share"].loc[result.matrix.index].to_numpy())
     with progress.step("Tracing the curves"):
@@ -50,11 +53,29 @@ def add_review(
     result.warnings += notes
     with progress.step("Looking for interactions"), _unless_refused(result, "interactions"):
         on_margin = _on_margin(evaluator, model, options) if model.response == "probability" else evaluator
-        result.interactions = pair_interactions(on_margin, leading.tolist(), len(model.classes or ()) > 2)
+        result.interactions, notes = pair_interactions(
+            on_margin, leading.tolist(), len(model.classes or ()) > 2
+        )
+        result.warnings += notes
     if options.protected:
-        found = find_proxies(table, layout, sums.by_protected_group, model.outputs)
+        variance = result.provenance[OUTPUT_VARIANCE]
+        found = find_proxies(table, layout, sums.by_protected_group, model.outputs, variance)
         result.proxies, result.provenance[PROTECTED_GROUPS] = found
-    result.warnings[:0] = leak_warnings(result)
+    result.warnings = [*leak_warnings(result), *result.warnings, *_excess_warnings(result, options)]
+
+
+def _excess_warnings(result: Result, options: Options) -> list[str]:
+    """Explain a relevance that is clearly above the whole variance of the output."""
+    limit = _MAX_SHARE_ALONE * result.provenance[OUTPUT_VARIANCE]
+    if not (names := list(result.table.index[result.table["ci_low"] > limit])):
+        return []
+    cause = "The ghosts make rows that are unlike the table's."
+    if fixed := options.exposure or options.offset:
+        cause = f"In real rows {fixed!r} cancels much of the effect, but it predicts no ghost."
+    return [
+        f"Replacing {quoted(names)} moves the output by more than its whole variance. {cause} Go by the "
+        "shares and curves, not by that relevance."
+    ]
 
 
 def _on_margin(evaluator: Evaluator, model: Model, options: Options) -> Evaluator:

@@ -131,8 +131,12 @@ def _grid_of(rows: Rows, j: int, layout: Layout) -> Grid | None:
         return Grid(j, values[order], True, int(weight[order].argmax()))
     cumulative = np.cumsum(weight) / weight.sum()
     if len(values) > _N_INTERVALS + 1:
+        # A common value, such as 0, counts for at most one interval, so that the others keep the rest.
+        for _ in range(_N_INTERVALS):
+            weight = np.minimum(weight, weight.sum() / _N_INTERVALS)
         # The small allowance keeps a quantile on its value, however the weights were rounded.
-        chosen = np.searchsorted(cumulative, np.arange(_N_INTERVALS) / _N_INTERVALS - 1e-12)
+        quantiles = np.arange(_N_INTERVALS) / _N_INTERVALS - 1e-12
+        chosen = np.searchsorted(np.cumsum(weight) / weight.sum(), quantiles)
         chosen = np.unique(np.append(chosen, len(values) - 1))
         values, cumulative = values[chosen], cumulative[chosen]
     return Grid(j, values, False, int(np.searchsorted(cumulative, 0.5)))

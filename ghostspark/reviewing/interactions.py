@@ -7,6 +7,7 @@ mean over the replacements, squared, is the variance of their interaction.
 Each of the two takes its values from donors that resemble the row in the other. So two near-copies are never
 pulled apart, where a model says nothing that the data could have taught it. The remaining variables play no
 part in the match, or a variable with a near-copy could hardly move, and would seem to interact with nothing.
+A model that reads the difference of two near-copies then leaves its range, and such a pair is left out.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
+from ghostspark.errors import quoted
 from ghostspark.replacement.base import Effects, Method, Perturbation, Replacement
 from ghostspark.replacement.fitter import Layer, VariableSet, pack_disjoint_sets
 from ghostspark.replacement.pools import collect_pools, with_token_values
@@ -40,6 +42,9 @@ _NEGLIGIBLE_SHARE = 0.002
 _N_DRAWS = 3
 # A share below this is the rounding error of a model in single precision.
 _ROUNDING_SHARE = 1e-10
+# The model has left its range if a replacement multiplies its variance by more than this. A pair's strength
+# is then not believed if it is over this part of the excess, or over the whole variance.
+_MAX_VARIANCE_RATIO, _MAX_PART_OF_EXCESS = 1.5, 0.25
 
 
 class _SimilarIn:
@@ -94,30 +99,44 @@ class _PairDraws(Replacement):
 class _PairSums:
     squares: Average | None
     outputs: MeanVariance
+    replaced: dict[int, MeanVariance]
+    """The outputs with one variable replaced, by its position among those of the pairs."""
 
     merge = merge_fields
 
 
-def pair_interactions(evaluator: Evaluator, leading: Sequence[int], are_classes: bool) -> pd.DataFrame:
-    """Return `Result.interactions`. With `are_classes`, only differences between the outputs count."""
+def pair_interactions(
+    evaluator: Evaluator, leading: Sequence[int], are_classes: bool
+) -> tuple[pd.DataFrame, list[str]]:
+    """Return `Result.interactions`, and a warning of any pairs that are left out.
+
+    With `are_classes`, only differences between the outputs count.
+    """
     pairs: list[VariableSet] = list(combinations(leading[:MAX_VARIABLES], 2))
     found = _measure(evaluator, pairs, _SCREENING_ROWS, are_classes)
     if evaluator.table.survey.rows > _SCREENING_ROWS:
-        by_upper_end = sorted(found, key=lambda pair: -round(found[pair][2], 9))[:_MAX_REFINED_PAIRS]
-        strongest = [pair for pair in by_upper_end if found[pair][2] > _NEGLIGIBLE_SHARE]
+        by_upper_end = sorted(found, key=lambda pair: -round(np.nan_to_num(found[pair][2]), 9))
+        strongest = [pair for pair in by_upper_end[:_MAX_REFINED_PAIRS] if found[pair][2] > _NEGLIGIBLE_SHARE]
         found |= _measure(evaluator, strongest, _ROWS, are_classes)
     names = list(evaluator.ghosts.layout.variables)
     table = pd.DataFrame(
         [[names[v] for v in pair] for pair in found], columns=["first", "second"], dtype=object
     )
     table[["strength", "ci_low", "ci_high"]] = np.reshape(list(found.values()), (-1, 3))
-    return table.sort_values("strength", ascending=False, kind="stable", ignore_index=True)
+    left_out = table[table["strength"].isna()]
+    involved = dict.fromkeys([*left_out["first"], *left_out["second"]])
+    warning = (
+        f"Some interactions among {quoted(involved)} could not be measured: the model leaves its range when "
+        "a variable is parted from those that it is correlated with. Put such variables in one of `groups`."
+    )
+    table = table.dropna().sort_values("strength", ascending=False, kind="stable", ignore_index=True)
+    return table, [warning] if len(left_out) else []
 
 
 def _measure(
     evaluator: Evaluator, pairs: list[VariableSet], size: int, are_classes: bool
 ) -> dict[VariableSet, np.ndarray]:
-    """Return each pair's share of the variance, and the two ends of its interval, from `size` rows."""
+    """Return each pair's share of the variance, and the two ends of its interval, or NaN for all three."""
     if not pairs:
         return {}
     layout, rows = evaluator.ghosts.layout, evaluator.table.sample().weighted(size)
@@ -133,7 +152,12 @@ def _measure(
         assert sums.squares
         error, freedom = sums.squares.standard_error_and_df(weights_are_counts=False)
         reach = np.outer(error * inference.quantile(freedom), [0, -1, 1])
-        shares = (sums.squares.mean[:, None] + reach) / (sums.outputs.total_variance or np.inf)
+        variance = sums.outputs.total_variance or np.inf
+        shares = (sums.squares.mean[:, None] + reach) / variance
+        replaced = np.array([sums.replaced[k].total_variance for k in range(2 * len(layer))])
+        ratio = replaced.reshape(-1, 2).max(axis=1) / variance
+        is_inflated = (shares[:, 1] > _MAX_PART_OF_EXCESS * (ratio - 1)) | (shares[:, 0] > 1)
+        shares[(ratio > _MAX_VARIANCE_RATIO) & is_inflated] = np.nan
         found |= dict(zip(layer, np.where(shares < _ROUNDING_SHARE, 0, shares)))
     return found
 
@@ -142,9 +166,13 @@ def _sum_pairs(batch: BatchEffects, are_classes: bool) -> _PairSums:
     alone, together = (batch.by_method(name, 0, False).draws for name in ("alone", "together"))
     assert alone is not None and together is not None
     differences, predicted = alone[:, ::2] + alone[:, 1::2] - together, batch.predicted()
+    replaced = predicted - alone[0]
     if are_classes:
         # Adding one amount to the margins of all the classes changes no probability.
         differences -= differences.mean(axis=2, keepdims=True)
         predicted = predicted - predicted.mean(axis=0)
+        replaced -= replaced.mean(axis=1, keepdims=True)
     squares = Effects(differences.mean(axis=0), draws=differences).squares().sum(axis=1)
-    return _PairSums(batch.average(squares, slice(None)), MeanVariance.of(predicted, batch.rows.weight))
+    weight = batch.rows.weight
+    by_variable = {k: MeanVariance.of(outputs, weight) for k, outputs in enumerate(replaced)}
+    return _PairSums(batch.average(squares, slice(None)), MeanVariance.of(predicted, weight), by_variable)

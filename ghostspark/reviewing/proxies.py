@@ -11,6 +11,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from ghostspark.replacement.binning import Bins
 from ghostspark.reviewing.rows import weights_of
@@ -24,16 +25,19 @@ _ROWS = 20_000
 _N_BINS = 32
 # Groups whose mean outputs differ by less than this share of the output's size do not differ at all.
 _ROUNDING = 1e-9
+# Nor do they if chance alone would give such a difference more often than this.
+_ALPHA = 0.01
 
 
 def find_proxies(
-    table: SurveyedTable, layout: Layout, sums: Mapping[str, np.ndarray], outputs: list[str]
+    table: SurveyedTable, layout: Layout, sums: Mapping[str, np.ndarray], outputs: list[str], variance: float
 ) -> tuple[pd.DataFrame, dict[str, list[dict[str, object]]]]:
     """Return `Result.proxies`, and each attribute's groups with their share of the rows and mean output.
 
-    `sums` has what `Grouping.sums` gives for the outputs and then the effects.
+    `sums` has what `Grouping.sums` gives for the outputs and then the effects. `variance` is the outputs'.
     """
     rows, parts, described = table.sample().weighted(_ROWS), [], {}
+    n_rows = table.survey.weight if layout.roles.weights_are_counts else table.survey.rows
     for name, by_group in sums.items():
         grouping, present = Grouping.of(table, name), by_group[:, 0] > 0
         shares = by_group[present, 0] / by_group[:, 0].sum()
@@ -42,6 +46,7 @@ def find_proxies(
         # The slope of the groups' mean effects on their mean outputs. For two groups it is their plain ratio.
         products = np.einsum("g,gvo,go->v", shares, differences, differences[:, 0])
         differ = np.sqrt(products[0]) > _ROUNDING * np.abs(means[:, 0]).max()
+        differ &= products[0] > variance * stats.chi2.isf(_ALPHA, max(len(shares) - 1, 1)) / n_rows
         associations = [_association(rows, block, layout, grouping) for block in layout.blocks]
         columns = {"association": associations, "gap": products[1:] / products[0] if differ else np.nan}
         part = pd.DataFrame({"protected": name, "variable": list(layout.variables), **columns})

@@ -19,10 +19,3 @@ def weights_of(rows: Rows) -> np.ndarray:
 def bins_of(rows: Rows, j: int, layout: Layout) -> Bins:
     """Return bins of similar values of the input `j`: quantiles of a number, or the commonest levels."""
     return Bins.of_column(rows.x[j], layout.columns[j].levels, _N_BINS)
-
-
-def leading_output(predicted: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Return the model's only output, or the first principal component of several."""
-    if len(predicted) == 1:
-        return predicted[0]
-    return np.linalg.eigh(np.cov(predicted, aweights=weight, ddof=0))[1][:, -1] @ predicted

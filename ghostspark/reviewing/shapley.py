@@ -17,7 +17,7 @@ import pandas as pd
 from ghostspark.replacement.auto.fitter import DonorFitter
 from ghostspark.replacement.base import Method
 from ghostspark.replacement.fitter import VariableSet
-from ghostspark.reviewing.rows import bins_of, leading_output, weights_of
+from ghostspark.reviewing.rows import bins_of, weights_of
 from ghostspark.scoring.evaluator import Evaluator
 from ghostspark.scoring.passes import BatchEffects, MethodKey
 from ghostspark.stats import inference
@@ -75,8 +75,13 @@ class _SumAdditions:
         return batch.average(np.vstack([differences, values[-1]]), slice(None))
 
 
-def shapley_shares(evaluator: Evaluator, tree: Branch, measured: Sequence[Node[str]], seed: int) -> Shares:
-    """Return the shares. `tree` is the hierarchy of sets, and `measured` has the relevances in it."""
+def shapley_shares(
+    evaluator: Evaluator, tree: Branch, measured: Sequence[Node[str]], alone: np.ndarray, seed: int
+) -> Shares:
+    """Return the shares. `tree` is the hierarchy of sets, and `measured` has the relevances in it.
+
+    `alone` is each variable's own relevance, as a share of the output's variance.
+    """
     layout, rng = evaluator.ghosts.layout, np.random.default_rng(seed)
     names, unread = list(layout.variables), layout.roles.unread
     read = [v for v, block in enumerate(layout.blocks) if not unread.issuperset(layout.names[block])]
@@ -85,7 +90,7 @@ def shapley_shares(evaluator: Evaluator, tree: Branch, measured: Sequence[Node[s
     credit = np.where(np.isin(np.arange(len(names)), read), _credit(measured, names) + 1e-300, 0)
     rest = max(1 - game.additions(read).sum(), 1e-9) * credit / (credit.sum() or 1)
     additive = game.sampled([(v,) for v in read], rng).mean(axis=0)
-    players = _players(tree, read, additive + rest)
+    players = _players(tree, read, np.maximum(additive + rest, alone))
     # The first player's ghost is fitted once, whatever set it is in, so it should be the widest.
     players.sort(key=lambda members: -len(layout.blocks_of([members])[0]))
     membership = np.array([np.isin(np.arange(len(names)), members) for members in players], float)
@@ -150,7 +155,7 @@ def _additive_game(evaluator: Evaluator) -> AdditiveGame:
 
     bins = [[bins_of(rows, j, layout)(rows.x[j]).astype(np.intp) for j in block] for block in blocks]
     numbers = [None if (x := number_in(block)) is None else np.nan_to_num(x) for block in blocks]
-    return AdditiveGame.fit(leading_output(predicted[:, is_predicted], weight), weight, bins, numbers)
+    return AdditiveGame.fit(predicted[:, is_predicted], weight, bins, numbers)
 
 
 def _sets_as_players(tree: Branch, read: Sequence[int], guess: np.ndarray) -> list[VariableSet]:

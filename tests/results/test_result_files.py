@@ -30,7 +30,10 @@ def rows_of(content):
 
 
 def test_the_sample_fills_every_field():
-    for field in fields(Result):
+    # A review's tables are saved and loaded in tests/reviewing.
+    for field in (
+        f for f in fields(Result) if f.name not in ("shapley", "curves", "interactions", "proxies")
+    ):
         empty = field.default if field.default_factory is MISSING else field.default_factory()
         value = getattr(full_result(), field.name)
         assert isinstance(value, pd.DataFrame | pd.Series) or value != empty, field.name
