@@ -26,8 +26,9 @@ test-release: .venv/with-dev
 test-slow: .venv/with-dev
 	$(BIN)/python -m pytest -n 2 --dist loadgroup -m 'thorough or service or release'
 
-test-sweeps: .venv/with-dev
-	$(BIN)/python -m pytest -n 2 --dist loadgroup -m sweep --every-case
+test-sweeps: .venv/with-dev .venv-networks/installed
+	$(BIN)/python -m pytest -n 2 --dist loadgroup -m 'sweep and not networks' --every-case
+	.venv-networks/bin/python -m pytest -n 2 -m 'sweep and networks' --every-case tests/networks
 
 snapshots: .venv/with-dev
 	$(BIN)/python -m tests.release.snapshot_files "$$REASON" $(MODULES)

@@ -44,7 +44,7 @@ _NEGLIGIBLE_SHARE = 0.01
 _ROWS_FOR_ADDITIVE_GAME = 10_000
 # The orders may make this many fits in all on a table of up to `_SMALL_TABLE_ROWS`. A larger table takes
 # longer anyway, and gets more in proportion, up to `_MAX_BUDGET_FACTOR` times as many.
-_FITS, _SMALL_TABLE_ROWS, _MAX_BUDGET_FACTOR = 160, 20_000, 3
+_FITS, _SMALL_TABLE_ROWS, _MAX_BUDGET_FACTOR = 128, 20_000, 3
 _MIN_PAIRS_OF_ORDERS = 3
 # Sampling stops once every interval reaches no further than this from its share.
 _TIGHT_ENOUGH = 0.015

@@ -65,6 +65,7 @@ def test_a_worker_opens_one_session_with_its_share_of_the_threads(spark, case):
     assert sum(uses == 1 for _, uses, _ in seen) == len({pid for pid, *_ in seen}) < 6
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize("library", ["pytorch", "onnx"])
 def test_spark_submit_with_a_registered_model(library, case, store):
     net, x, expected = case
