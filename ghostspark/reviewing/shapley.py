@@ -89,7 +89,8 @@ def shapley_shares(
     # What the additive game leaves is due to interactions, which the measured relevances include.
     credit = np.where(np.isin(np.arange(len(names)), read), _credit(measured, names) + 1e-300, 0)
     rest = max(1 - game.additions(read).sum(), 1e-9) * credit / (credit.sum() or 1)
-    additive = game.sampled([(v,) for v in read], rng).mean(axis=0)
+    by_order = game.sampled([(v,) for v in read], rng)
+    additive = by_order.mean(axis=0)
     players = _players(tree, read, np.maximum(additive + rest, alone))
     # The first player's ghost is fitted once, whatever set it is in, so it should be the widest.
     players.sort(key=lambda members: -len(layout.blocks_of([members])[0]))
@@ -111,7 +112,9 @@ def shapley_shares(
         # A set that plays as one gets less than its members would. The additive game needs no sets, so only
         # what the real game has beyond it is taken from them, and divided among their members as guessed.
         shares = additive * ~is_out + (share - sampled.mean(axis=0)) @ within
-    reach = np.hypot(margin @ within, is_in_set * (shares - additive)) + guess * is_out
+    of_orders = inference.quantile(len(by_order) - 1) * by_order.std(axis=0, ddof=1) / np.sqrt(len(by_order))
+    of_sets = np.hypot(is_in_set * (shares - additive), is_in_set.any() * of_orders)
+    reach = np.hypot(margin @ within, of_sets) + guess * is_out
     # One that did not play has its guess.
     shares = np.maximum(shares, 0) * (1 - guess @ is_out) + guess * is_out
     shares = shares / shares.sum() if total > 0 and shares.any() else np.zeros(len(shares))

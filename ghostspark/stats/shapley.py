@@ -17,8 +17,8 @@ from itertools import combinations
 import numpy as np
 
 # The cheap game's orders are held to this many operations in all, within these bounds on their number.
-_MAX_OPERATIONS = 1e9
-_MIN_ORDERS, _MAX_ORDERS = 20, 1_000
+_MAX_OPERATIONS = 2e11
+_MIN_ORDERS, _MAX_ORDERS = 40, 1_000
 _BACKFITTING_SWEEPS = 3
 # Of several outputs, this many principal components are fitted. Each adds two terms to every variable.
 _MAX_COMPONENTS = 4
