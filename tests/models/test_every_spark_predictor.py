@@ -189,6 +189,7 @@ def test_unknown_levels_of_an_indexer(spark):
     assert "'vigo' (10.0%, like 'Vigo')" in relevance(model, typed).warnings[0]
 
 
+@pytest.mark.sweep(0)
 def test_a_loaded_pyfunc(frame, tmp_path):
     model = Pipeline(
         stages=[assembled(*X), classification.LogisticRegression(labelCol="two", maxIter=5)]
@@ -199,6 +200,7 @@ def test_a_loaded_pyfunc(frame, tmp_path):
         assert_same(relevance(loaded, data), wanted)
 
 
+@pytest.mark.sweep(0)
 def test_stages_after_the_predictor(frame):
     regressor = regression.LinearRegression(labelCol="y", predictionCol="raw")
     fitted = Pipeline(stages=[assembled(*X), regressor]).fit(frame)

@@ -156,6 +156,7 @@ def test_pandas_data_and_a_model_with_no_shortcut(spark):
 
 
 @pytest.mark.thorough
+@pytest.mark.sweep(0)
 def test_an_imputed_integer_is_cut_as_spark_cuts_it(spark):
     frame = spark.range(60).selectExpr(
         "IF(id % 5 = 0, NULL, id % 4) AS n", "sin(id) AS a", "id % 4 + sin(id) AS label"

@@ -135,6 +135,7 @@ def test_other_arguments_are_refused():
             combine(given)
 
 
+@pytest.mark.thorough
 def test_the_command_saves_logs_reports_and_compares(own_working_folder, capsys):
     from pathlib import Path
 
@@ -160,6 +161,7 @@ def test_the_command_saves_logs_reports_and_compares(own_working_folder, capsys)
 
 
 @pytest.mark.thorough
+@pytest.mark.sweep(0)
 def test_intervals_cover_over_retrained_models():
     from benchmarks import fold_calibration
 

@@ -115,6 +115,7 @@ def test_select_keeps_what_only_the_day_gave_away():
     assert select(model, rows, time="day", **arguments).drop == []
 
 
+@pytest.mark.thorough
 def test_spark_agrees_and_makes_no_further_pass(spark, monkeypatch):
     from ghostspark.engines.spark.table import SparkTable
 
@@ -132,6 +133,7 @@ def test_spark_agrees_and_makes_no_further_pass(spark, monkeypatch):
 
 
 @pytest.mark.thorough
+@pytest.mark.sweep(0)
 def test_a_spark_pipeline_without_a_shortcut_keeps_both_kinds_of_cluster(spark):
     from pyspark.ml import Pipeline, feature, regression
 

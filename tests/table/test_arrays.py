@@ -129,6 +129,7 @@ def test_a_pipeline_is_refitted_and_selected_from():
         select(model, train, target="y", train=train.assign(emb=1.0))
 
 
+@pytest.mark.thorough
 def test_spark_agrees(spark):
     x, _ = wide(200)
     x.loc[x.index[::9], SLOTS] = np.nan
