@@ -114,7 +114,7 @@ def _describe_interactions(result: Result) -> str | None:
     if result.interactions is None or result.interactions.empty:
         return None
     if (pairs := clear_interactions(result)).empty:
-        widest = result.interactions.loc[result.interactions["ci_high"].idxmax()]
+        widest = result.interactions.nlargest(1, "ci_high").iloc[0]
         if widest["ci_high"] > _MAX_UNSEEN_INTERACTION:
             return (
                 f"The rows are too few to tell whether {marked_names(widest[['first', 'second']])} interact."

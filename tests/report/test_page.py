@@ -93,7 +93,7 @@ def test_the_table_holds_the_numbers(page):
             "Variable",
             "Relevance",
             "95 % interval",
-            "Share",
+            "Of the total",
             "Scaled",
             "Ghost R²",
             "Pseudo-F",
