@@ -90,9 +90,10 @@ def direction(result: Result, name: str, called: str | None = None, mark: Callab
         return f"ignores {called or 'it'}" + ", whose share comes from resembling other inputs" * bool(
             has_share
         )
-    phrase = _shape(curve, called or "it", mark)
     if sum(each.spread for each in curves) <= _MIN_SHARE_OF_RELEVANCE * result.table["relevance"][name]:
         phrase = f"does not move with {called or 'it'} on average"
+    else:
+        phrase = _shape(curve, called or "it", mark)
     return phrase if curve.output is None else f"of {mark(readable(curve.output, 30))} {phrase}"
 
 

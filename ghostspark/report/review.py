@@ -149,20 +149,20 @@ def _describe_proxies(result: Result) -> list[str]:
     return sentences
 
 
+def _intervals(frame: pd.DataFrame) -> list[str]:
+    return [f"{100 * low:.1f} – {_one_decimal(high)}" for low, high in zip(frame["ci_low"], frame["ci_high"])]
+
+
 def shares_table(result: Result, limit: int) -> Table | None:
     """Return each variable's share and direction."""
     if (frame := result.shapley) is None:
         return None
     shown = frame.head(limit)
-    ends = zip(shown["ci_low"], shown["ci_high"])
     subject = facts.output_name(result)
     columns: Columns = [
         (text_column("Variable"), frame.index),
         (Column("Share", show=_one_decimal), frame["share"]),
-        (
-            text_column("95 % interval", str),
-            [f"{100 * low:.1f} – {_one_decimal(high)}" for low, high in ends],
-        ),
+        (text_column("95 % interval", str), _intervals(shown)),
         (Column("Alone", show=_one_decimal), facts.shares_alone(result).reindex(frame.index)),
         (
             text_column(f"{subject.capitalize()} …", str),
@@ -176,17 +176,13 @@ def interactions_table(result: Result) -> Table | None:
     """Return the pairs that clearly interact."""
     if (pairs := clear_interactions(result)).empty:
         return None
-    ends = zip(pairs["ci_low"], pairs["ci_high"])
     columns: Columns = [
         (
             text_column("Pair", str),
             [f"{readable(a, 60)} and {readable(b, 60)}" for a, b in zip(pairs["first"], pairs["second"])],
         ),
         (Column("Only together", show=_one_decimal), pairs["strength"]),
-        (
-            text_column("95 % interval", str),
-            [f"{100 * low:.1f} – {_one_decimal(high)}" for low, high in ends],
-        ),
+        (text_column("95 % interval", str), _intervals(pairs)),
     ]
     return make_table(columns, _MAX_TABLE_ROWS)
 
