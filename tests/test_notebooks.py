@@ -14,6 +14,7 @@ from tests.conftest import ROOT
         for path in sorted((ROOT / "notebooks").glob("*.ipynb"))
     ],
 )
+@pytest.mark.sweep(1)
 def test_notebook(path, tmp_path, monkeypatch, request):
     if path.stem == "rent":
         monkeypatch.setenv("RENT_DATA", str(request.getfixturevalue("reference") / "rhBM_Price.Rdata"))

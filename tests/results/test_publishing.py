@@ -84,6 +84,7 @@ def storage(request, monkeypatch):
 
 
 @pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.sweep(3)
 def test_a_fault_at_any_step_leaves_one_whole_output(storage, fault, monkeypatch):
     monkeypatch.setattr(publish, "_MAX_TURN_SECONDS", -1)
     seen = set()

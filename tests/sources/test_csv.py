@@ -122,6 +122,7 @@ def cut_into_blocks(spark):
 
 
 @pytest.mark.parametrize("name", FORMS)
+@pytest.mark.sweep(7)
 def test_each_form_gives_the_clean_table_on_both_engines(name, spark, tmp_path):
     content, settings, note = FORMS[name]
     source = Source(write(tmp_path, content, name), **settings)
