@@ -3,7 +3,7 @@
 from ghostspark.job.selection_view import show_selection
 from ghostspark.job.terminal import MAX_TABLE_ROWS, format_numbers, print_prose, print_table, print_warning
 from ghostspark.report import summary
-from ghostspark.report.facts import shares_alone, variables
+from ghostspark.report.facts import method_results, shares_alone, variables
 from ghostspark.report.marks import as_text
 from ghostspark.report.performance import loss_name
 from ghostspark.report.sentences import leading_sets, set_sentences
@@ -27,7 +27,7 @@ def show(result: Result | Selection) -> None:
 
 
 def show_review(result: Result) -> None:
-    """Print the summary in words, each variable's share and direction, and the warnings."""
+    """Print the summary in words, each variable's share, and the warnings."""
     assert result.shapley is not None
     for sentence in summary(result):
         print_prose(sentence)
@@ -43,9 +43,7 @@ def show_review(result: Result) -> None:
     print_prose(
         "Both are of the variance of the model's output. No other variable could supply the part alone."
     )
-    for warning in dict.fromkeys(
-        text for each in (result, *result.others.values()) for text in each.warnings
-    ):
+    for warning in dict.fromkeys(text for run in method_results(result) for text in run.warnings):
         print_warning(warning)
 
 

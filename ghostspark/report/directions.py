@@ -22,6 +22,7 @@ _MIN_SHARE_TO_EXPLAIN = 0.01
 _MIN_SHARE_OF_RELEVANCE = 0.02
 # The two end intervals reach to single extreme rows. They cannot overrule an opposite move of this share.
 _MIN_INNER_SHARE = 0.05
+_RISES = "rises with {it}"
 
 
 @dataclass(frozen=True)
@@ -75,26 +76,28 @@ def shown_value(value: object) -> str:
     )
 
 
-def direction(result: Result, name: str, called: str | None = None, mark: Callable[[str], str] = str) -> str:
+def direction(result: Result, name: str, it: str = "it", mark: Callable[[str], str] = str) -> str:
     """Return a phrase such as "rises with it", whose subject is the output.
 
-    `called` is how the phrase names the variable, if it does. `mark` wraps the user's other text.
+    `it` is how the phrase names the variable. `mark` wraps the user's other text.
     """
     if not (curves := curves_of(result, name)):
         return ""
     curve = curves[0]
     if not result.table["relevance"].get(name, 0) > 0 and not any(each.spread > 0 for each in curves):
-        has_share = (
-            result.shapley is not None and result.shapley["share"].get(name, 0) >= _MIN_SHARE_TO_EXPLAIN
-        )
-        return f"ignores {called or 'it'}" + ", whose share comes from resembling other inputs" * bool(
-            has_share
-        )
+        if result.shapley is not None and result.shapley["share"].get(name, 0) >= _MIN_SHARE_TO_EXPLAIN:
+            return f"ignores {it}, whose share comes from resembling other inputs"
+        return f"ignores {it}"
     if sum(each.spread for each in curves) <= _MIN_SHARE_OF_RELEVANCE * result.table["relevance"][name]:
-        phrase = f"does not move with {called or 'it'} on average"
+        phrase = f"does not move with {it} on average"
     else:
-        phrase = _shape(curve, called or "it", mark)
+        phrase = _shape(curve, it, mark)
     return phrase if curve.output is None else f"of {mark(readable(curve.output, 30))} {phrase}"
+
+
+def rises_with(result: Result, name: str) -> bool:
+    """Return whether the model has one output, and that plainly rises with the variable."""
+    return direction(result, name) == _RISES.format(it="it")
 
 
 def _shape(curve: Curve, it: str, mark: Callable[[str], str]) -> str:
@@ -115,7 +118,7 @@ def _shape(curve: Curve, it: str, mark: Callable[[str], str]) -> str:
     steps, peak, dip = np.diff(effect), int(effect.argmax()), int(effect.argmin())
     is_opposed = -np.sign(steps.sum()) * steps[1:-1].sum() > _MIN_INNER_SHARE * np.abs(steps).sum()
     if abs(steps.sum()) >= _MIN_NET_SHARE * np.abs(steps).sum() and not is_opposed:
-        return f"rises with {it}" if steps.sum() > 0 else f"falls as {it} rises"
+        return _RISES.format(it=it) if steps.sum() > 0 else f"falls as {it} rises"
     for turn, sign, words in ((peak, 1, "peaks"), (dip, -1, "is lowest")):
         if sign * (2 * effect[turn] - effect[0] - effect[-1]) >= _MIN_NET_SHARE * np.abs(steps).sum():
             return f"{words} where {it} is near {shown_value(points['value'].iloc[turn])}"

@@ -6,6 +6,7 @@ is said in words, or in the units of the target.
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from functools import partial
 
 import numpy as np
@@ -13,7 +14,7 @@ import pandas as pd
 
 from ghostspark.errors import counted
 from ghostspark.report import facts
-from ghostspark.report.directions import direction
+from ghostspark.report.directions import direction, rises_with
 from ghostspark.report.marks import marked, marked_names
 from ghostspark.report.performance import describe_leak, describe_performance, describe_refits
 from ghostspark.report.tables import Column, Columns, Table, make_table, text_column
@@ -64,21 +65,16 @@ def _describe_shares(result: Result) -> str:
         )
     (first, share), *others = leading.items()
     then = f", then on {listed([f'{marked(n)} ({percent(s)})' for n, s in others])}" if others else ""
-    whole = result.provenance.get(OUTPUT_VARIANCE, 0)
-    is_part = result.provenance.get(
-        SHARED_VARIANCE, whole
-    ) < _MIN_SHARED_PART * whole and facts.has_fixed_inputs(result)
-    base = (
-        "the variance that the measured variables give its output"
-        if is_part
-        else "the variance of its output"
-    )
+    whole, base = result.provenance.get(OUTPUT_VARIANCE, 0), "the variance of its output"
+    shared = result.provenance.get(SHARED_VARIANCE, whole)
+    if facts.has_fixed_inputs(result) and shared < _MIN_SHARED_PART * whole:
+        base = "the variance that the measured variables give its output"
     return f"The model rests most on {marked(first)}, which has {percent(share)} of {base}{then}."
 
 
 def _describe_directions(result: Result) -> str | None:
     names = [str(name) for name in _leading(result).index]
-    rising = [name for name in names if direction(result, name) == "rises with it"]
+    rising = [name for name in names if rises_with(result, name)]
     # Those that the output rises with share one sentence.
     phrases = [
         direction(result, name, marked_names(rising) if name in rising else marked(name), marked)
@@ -102,11 +98,9 @@ def _describe_stand_ins(result: Result) -> str | None:
 
 
 def clear_interactions(result: Result) -> pd.DataFrame:
-    pairs = (
-        result.interactions
-        if result.interactions is not None
-        else pd.DataFrame({"strength": [], "ci_low": []})
-    )
+    """Return the pairs whose interaction is worth naming."""
+    if (pairs := result.interactions) is None:
+        return pd.DataFrame()
     return pairs[(pairs["strength"] >= _MIN_INTERACTION) & (pairs["ci_low"] > 0)]
 
 
@@ -126,27 +120,31 @@ def _describe_interactions(result: Result) -> str | None:
     return f"The strongest interaction is between {marked(first)} and {marked(second)}{size}."
 
 
+def _proxies_by_attribute(result: Result) -> list[tuple[Hashable, pd.DataFrame]]:
+    return [] if result.proxies is None else list(result.proxies.groupby("protected", sort=False))
+
+
 def _describe_proxies(result: Result) -> list[str]:
-    sentences = []
-    for name, own in result.proxies.groupby("protected", sort=False) if result.proxies is not None else ():
-        others = own[own["variable"] != name]
-        closes_gap = (others["association"] >= _MIN_ASSOCIATION) & (others["gap"] >= _MIN_GAP)
-        likely = others[closes_gap | (others["association"] >= _STRONG_ASSOCIATION)]["variable"]
-        reads = f"The model reads {marked(name)} itself" if len(others) < len(own) else None
-        if len(likely):
-            found = (
-                f"{marked_names(likely, _MAX_NAMED + 1)} may stand in for {'it' if reads else marked(name)}"
-            )
-        else:
-            found = (
-                "no other input clearly stands in for it"
-                if reads
-                else f"No input clearly stands in for {marked(name)}"
-            )
-        sentences.append(f"{reads}, and {found}." if reads else f"{found}.")
+    sentences = [_describe_proxies_of(name, own) for name, own in _proxies_by_attribute(result)]
     if sentences:
         sentences[-1] += " That is evidence, not a verdict on fairness."
     return sentences
+
+
+def _describe_proxies_of(attribute: Hashable, proxies: pd.DataFrame) -> str:
+    others = proxies[proxies["variable"] != attribute]
+    closes_gap = (others["association"] >= _MIN_ASSOCIATION) & (others["gap"] >= _MIN_GAP)
+    likely = others[closes_gap | (others["association"] >= _STRONG_ASSOCIATION)]["variable"]
+    names = marked_names(likely, _MAX_NAMED + 1) if len(likely) else None
+    if len(others) < len(proxies):
+        found = f"{names} may stand in" if names else "no other input clearly stands in"
+        return f"The model reads {marked(attribute)} itself, and {found} for it."
+    found = f"{names} may stand in" if names else "No input clearly stands in"
+    return f"{found} for {marked(attribute)}."
+
+
+def _whole_percent(share: float) -> str:
+    return NO_VALUE if pd.isna(share) else f"{round(100 * share)}\u00a0%".replace("-", "−")
 
 
 def _intervals(frame: pd.DataFrame) -> list[str]:
@@ -190,7 +188,7 @@ def interactions_table(result: Result) -> Table | None:
 def proxy_tables(result: Result) -> list[tuple[str, Table, Table]]:
     """Return, for each protected column, its name, a table of its groups and one of its proxies."""
     found = []
-    for name, own in result.proxies.groupby("protected", sort=False) if result.proxies is not None else ():
+    for name, own in _proxies_by_attribute(result):
         groups = result.provenance.get(PROTECTED_GROUPS, {}).get(name, [])
         means = pd.DataFrame([group["mean"] for group in groups]).iloc[:, :6]
         headings = ["Mean output"] if means.shape[1] == 1 else [f"Mean, {readable(n, 20)}" for n in means]
@@ -203,15 +201,7 @@ def proxy_tables(result: Result) -> list[tuple[str, Table, Table]]:
         of_inputs: Columns = [
             (text_column("Variable"), own["variable"]),
             (Column("Association", show="{:.2f}".format), own["association"]),
-            (
-                Column(
-                    "Of the gap",
-                    show=lambda gap: (
-                        NO_VALUE if pd.isna(gap) else f"{round(100 * gap)}\u00a0%".replace("-", "−")
-                    ),
-                ),
-                own["gap"],
-            ),
+            (Column("Of the gap", show=_whole_percent), own["gap"]),
         ]
         found.append((readable(name), make_table(of_groups, _MAX_TABLE_ROWS), make_table(of_inputs, 8)))
     return found

@@ -64,7 +64,9 @@ def sum_effects(
     extreme_rows = table.sampling.rows_per_value * (options.has_hierarchy and table.sampling.fraction < 1)
     keeper = RowKeeper.of(table, len(rows.rows) if rows and is_sample else None)
     protected = [Grouping.of(table, column) for column in options.protected]
-    summarise = SumEffects(assessment, keeper, True, extreme_rows, protected)
+    summarise = SumEffects(
+        assessment, keeper, with_outputs=True, extreme_rows=extreme_rows, protected=protected
+    )
     if rows:
         return Measurement(
             evaluator.evaluate(methods, summarise, rows), keeper.design, is_weighted_sample=is_sample

@@ -185,12 +185,12 @@ def match_classes(survey: Survey, roles: Roles, model: Model) -> tuple[dict[Hash
             "If that is wrong, recode the target to the classes' numbers."
         )
         return {label: k for k, label in enumerate(labels)}, [note]
-    are_amounts = model.classes_are_positions and any(isinstance(y, float) and y % 1 for y in unmatched)
+    remedy = "Recode the target to those, or filter the rows out."
+    if model.classes_are_positions and any(isinstance(y, float) and y % 1 for y in unmatched):
+        remedy += " If its outputs are not classes, pass a function that returns the one to judge."
     raise GhostsparkError(
         f"The target {roles.targets[0]!r} holds {quoted(unmatched, 5) or 'too many values'}, but the model's "
-        f"classes are {quoted(model.classes)}. Recode the target to those, or filter the rows out."
-        + " If its outputs are not classes, pass a function that returns the one to judge."
-        * are_amounts
+        f"classes are {quoted(model.classes)}. {remedy}"
     )
 
 

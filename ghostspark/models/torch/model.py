@@ -36,30 +36,8 @@ from ghostspark.models.torch.layers import read_layers
 from ghostspark.system import threads
 
 # Words in the name of an argument that say what its tensor holds.
-_WORDS_FOR_CODES = {
-    "cat",
-    "cats",
-    "categ",
-    "categorical",
-    "categories",
-    "code",
-    "codes",
-    "idx",
-    "id",
-    "ids",
-    "sparse",
-}
-_WORDS_FOR_NUMBERS = {
-    "num",
-    "nums",
-    "numeric",
-    "numerical",
-    "numbers",
-    "cont",
-    "conts",
-    "continuous",
-    "dense",
-}
+_WORD_FOR_CODES = re.compile("cats?|categ|categorical|categories|codes?|idx|ids?|sparse", re.IGNORECASE)
+_WORD_FOR_NUMBERS = re.compile("nums?|numeric|numerical|numbers|conts?|continuous|dense", re.IGNORECASE)
 # A module that is given an optional argument of one of these names tends to return its loss.
 _TARGET_NAMES = {"y", "target", "targets", "label", "labels"}
 _LABELS_WARNING = (
@@ -253,8 +231,8 @@ def _exported_ports(program: Any, rows_per_call: tuple[int, int]) -> tuple[list[
 def _likely_dtypes(port: Port) -> list[np.dtype]:
     if port.dtype:
         return [port.dtype]
-    words = {word.lower() for word in re.findall(r"[A-Z]?[a-z]+", port.name)}
-    is_codes, is_numbers = bool(words & _WORDS_FOR_CODES), bool(words & _WORDS_FOR_NUMBERS)
+    words = re.findall(r"[A-Z]?[a-z]+", port.name)
+    is_codes, is_numbers = (any(map(kind.fullmatch, words)) for kind in (_WORD_FOR_CODES, _WORD_FOR_NUMBERS))
     return [FLOATS, INTEGERS] if is_codes == is_numbers else [INTEGERS] if is_codes else [FLOATS]
 
 

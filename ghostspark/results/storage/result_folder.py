@@ -39,15 +39,12 @@ class Kind(NamedTuple):
         return self.json_file, self.page, *self.sheets
 
 
-_CSV_NAMES = ("relevance", "matrix", "eigenvalues", "eigenvectors", "segments", "top_rows", "hierarchy")
-_CSV_NAMES_OF_A_REVIEW = ("shapley", "curves", "interactions", "proxies")
-RESULT_FILES = Kind(
-    RESULT,
-    REPORT,
-    tuple(
-        f"{name}.csv" for name in (*_CSV_NAMES, *_CSV_NAMES_OF_A_REVIEW, *(f"matrix_{m}" for m in METHODS))
-    ),
+_CSV_NAMES = (
+    *("relevance", "matrix", "eigenvalues", "eigenvectors", "segments", "top_rows", "hierarchy"),
+    *("shapley", "curves", "interactions", "proxies"),
+    *(f"matrix_{method}" for method in METHODS),
 )
+RESULT_FILES = Kind(RESULT, REPORT, tuple(f"{name}.csv" for name in _CSV_NAMES))
 SELECTION_FILES = Kind("selection.json", "selection.html", ("selection.csv",))
 
 
