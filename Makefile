@@ -69,7 +69,7 @@ accuracy: .venv/with-dev .venv/with-bench
 	$(BIN)/python -m benchmarks.refits
 	$(BIN)/python -m benchmarks.refit_loss
 	$(BIN)/python -m benchmarks.forecasts against_refits
-	$(BIN)/python -m benchmarks.reviews accuracy
+	$(BIN)/python -m benchmarks.reviews accuracy many_variables
 
 selection: .venv/with-dev
 	$(BIN)/python -m benchmarks.selection

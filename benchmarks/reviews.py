@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
 from functools import partial
 from itertools import combinations
 from math import comb
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from lightgbm import LGBMRegressor
+from scipy.linalg import block_diag
 
 from benchmarks.harness import fitted, heading, in_turn, row, timed, verdict
 from benchmarks.public_tables import load
@@ -32,6 +34,30 @@ SIX_COLUMNS = {
 TWENTY_COLUMNS = {
     "wages": (("sampleSelection", "nlswork"), "ln_wage", []),
     "films": (("ggplot2movies", "movies"), "rating", ["title", "r1", "r10"]),
+}
+# Each has blocks of equally correlated normal inputs, a number of rows, and a function of those inputs.
+MANY_VARIABLES: dict[str, tuple[list[tuple[int, float]], int, Callable[[np.ndarray], np.ndarray]]] = {
+    "linear, in large blocks": ([(30, 0.7)] * 4, 2_000, lambda x: x.sum(axis=1) + 7 * x[:, ::30].sum(axis=1)),
+    "curves and a product": (
+        [(10, 0.7)] * 3,
+        5_000,
+        lambda x: x[:, :10].mean(axis=1) + x[:, 0] * x[:, 10] + np.sin(2 * x[:, 20]) + np.abs(x[:, 21]),
+    ),
+    "products of near-copies": (
+        [(4, 0.95)] * 4 + [(8, 0.0)],
+        5_000,
+        lambda x: x[:, 0] * x[:, 4] + x[:, 8] + x[:, 12] * x[:, 16] + x[:, 17:].sum(axis=1) / 4,
+    ),
+    "a maximum, a ratio and a triple product": (
+        [(6, 0.8), (6, 0.5), (2, 0.98), (4, 0.0)],
+        5_000,
+        lambda x: x[:, [0, 6]].max(axis=1) + x[:, 1] / (1 + x[:, 7] ** 2) + x[:, 12:17:2].prod(axis=1) / 2,
+    ),
+    "LightGBM on the workload": (
+        [(10, 0.7)] * 5,
+        5_000,
+        lambda x: fitted("LightGBM").booster_.predict(x),
+    ),
 }
 
 
@@ -75,6 +101,38 @@ def accuracy() -> None:
         row(name, difference := (found["share"] - found["refits"]).abs().max(), verdict(difference, 0.04))
 
 
+def gaussian_shares(predict: Callable[[np.ndarray], Any], covariance: np.ndarray, orders: int) -> np.ndarray:
+    """Return the Shapley shares of a function of normal inputs, by exact conditional draws in random orders.
+
+    Redrawing the last k of the independent normals behind a row redraws its last k inputs, given the others.
+    """
+    rng, p, rows = np.random.default_rng(0), len(covariance), 20
+    is_redrawn, shares = np.tri(p + 1, p, -1, bool)[:, None, ::-1], np.zeros(p)
+    for _ in range(orders):
+        order, (own, other) = rng.permutation(p), rng.standard_normal((2, rows, p))
+        factor = np.linalg.cholesky(covariance[np.ix_(order, order)])[np.argsort(order)]
+        outputs = np.reshape(predict(np.where(is_redrawn, other, own).reshape(-1, p) @ factor.T), (-1, rows))
+        shares[order[::-1]] += np.diff(((outputs - outputs[0]) ** 2).mean(axis=1))
+    return shares / shares.sum()
+
+
+def against_exact_draws_on(name: str, seed: int = 0) -> pd.DataFrame:
+    blocks, rows, function = MANY_VARIABLES[name]
+    x = pd.DataFrame(simulate.correlated_blocks(rows, blocks, np.random.default_rng(seed))).add_prefix("x")
+    found = review(lambda frame: function(frame.to_numpy()), x).shapley
+    assert found is not None
+    covariance = block_diag(*(r + (1 - r) * np.eye(size) for size, r in blocks))
+    return found.loc[x.columns].assign(exact=gaussian_shares(function, covariance, 10_000))
+
+
+def many_variables() -> None:
+    heading("Shares against exact conditional draws", "Model", "p", "Largest difference", "Coverage")
+    for name in MANY_VARIABLES:
+        found = against_exact_draws_on(name)
+        covers = found["exact"].between(found["ci_low"], found["ci_high"])
+        row(name, len(found), (found["share"] - found["exact"]).abs().max(), f"{covers.mean():.0%}")
+
+
 def twenty_columns(name: str) -> tuple[Any, pd.DataFrame]:
     """Return a model, and 20,000 rows that it has not seen, with their target as `y`."""
     source, target, left_out = TWENTY_COLUMNS[name]
@@ -116,6 +174,6 @@ def wide() -> None:
 
 
 if __name__ == "__main__":
-    for measure in (speed, wide, accuracy):
+    for measure in (speed, wide, accuracy, many_variables):
         if measure.__name__ in (sys.argv[1:] or ("speed", "wide")):
             measure()

@@ -12,7 +12,6 @@ from ghostspark.errors import first_line, quoted
 from ghostspark.models.base import Model
 from ghostspark.options import Options
 from ghostspark.result import Result
-from ghostspark.results.hierarchy import roots_of
 from ghostspark.results.leaks import leak_warnings
 from ghostspark.results.provenance import OUTPUT_VARIANCE, PROTECTED_GROUPS, SHARED_VARIANCE
 from ghostspark.reviewing.curves import effect_curves
@@ -40,7 +39,7 @@ def add_review(
     relevance = np.diag(result.matrix.to_numpy())
     weight = relevance / (result.provenance[OUTPUT_VARIANCE] or 1)
     with _unless_refused(result, "Shapley shares"):
-        shares = shapley_shares(evaluator, tree, roots_of(result), weight, options.seed)
+        shares = shapley_shares(evaluator, tree, weight, options.seed)
         result.shapley, result.provenance[SHARED_VARIANCE] = shares.table, float(shares.joint_relevance)
         weight = np.maximum(weight, shares.table["share"].loc[result.matrix.index].to_numpy())
     with progress.step("Tracing the curves"):

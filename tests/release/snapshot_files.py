@@ -19,7 +19,10 @@ from tests.release.trees import TODAY
 
 FOLDER = Path(__file__).resolve().parent / "snapshots"
 VERSIONS = FOLDER / "versions.txt"
-MODULES = ("spark", "methods", "columns", "models", "model_files", "messages", "refusals", "stores")
+MODULES = (
+    *("spark", "methods", "columns", "models", "model_files"),
+    *("reviews", "messages", "refusals", "stores"),
+)
 # The libraries whose arithmetic or messages show in the snapshots.
 _LIBRARIES = (
     "lightgbm",

@@ -6,11 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special
-from sklearn.linear_model import LogisticRegression
+from sklearn.compose import make_column_transformer
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.pipeline import make_pipeline
 
 from ghostspark import GhostsparkError, relevance, review
 from ghostspark.simulate import correlated_blocks
-from ghostspark.stats.shapley import AdditiveGame, weights_of_order, weights_of_subsets
+from ghostspark.stats.shapley import weights_of_order, weights_of_subsets
+from ghostspark.stats.surrogate_game import SurrogateGame
 from tests import tables
 
 
@@ -43,9 +46,9 @@ def test_the_weights_of_all_subsets_are_the_mean_of_those_of_all_orders(seed):
     np.testing.assert_allclose(weights @ list(value.values()), expected)
 
 
-def test_the_additive_game_is_a_linear_models_own():
+def test_the_surrogate_game_is_a_linear_models_own():
     x, slopes = correlated_blocks(3000, [(4, 0.7)], np.random.default_rng(0)), np.array([2.0, -1, 0, 1])
-    game = AdditiveGame.fit(x @ slopes, np.ones(len(x)), [[]] * 4, list(x.T))
+    game = SurrogateGame.fit(x @ slopes, np.ones(len(x)), [[]] * 4, list(x.T))
     found = np.mean([game.additions(order) for order in permutations(range(4))], axis=0)
     np.testing.assert_allclose(found, shares_of_a_linear_model(slopes, np.cov(x.T)), atol=1e-4)
 
@@ -84,6 +87,38 @@ def test_random_orders_and_sets_as_players(blocks):
     expected = np.array(expected) / sum(expected)
     np.testing.assert_allclose(found.share, expected, atol=0.025)
     assert np.mean((found.ci_low <= expected) & (expected <= found.ci_high)) >= 0.8
+
+
+def test_the_surrogate_game_shares_an_interaction_among_near_copies():
+    x = np.random.default_rng(0).normal(size=(4, 4000))
+    x[1:3] = x[0] + x[1:3] / 1000
+    game = SurrogateGame.fit(x[0] * x[3], np.ones(4000), [[]] * 4, list(x))
+    game = game.completed(np.ones(4), np.array([1.0, 0, 0, 1]))
+    found = np.mean([game.additions(order) for order in permutations(range(4))], axis=0)
+    # One of the copies completes the product only if d comes first of all four.
+    np.testing.assert_allclose(found, [1 / 12, 1 / 12, 1 / 12, 3 / 4], atol=0.01)
+
+
+@pytest.mark.thorough
+def test_a_near_copy_that_sits_out_does_not_take_the_credit_of_its_block():
+    x = pd.DataFrame(correlated_blocks(2000, [(40, 0.9), (1, 0)], np.random.default_rng(0))).add_prefix("x")
+    slopes = np.append(np.full(40, 0.0175), 1)
+    result = review(lambda f: f.to_numpy() @ slopes, x)
+    block = slopes[:40] @ (0.9 + 0.1 * np.eye(40)) @ slopes[:40]
+    assert (result.shapley.ci_low == 0).any()
+    np.testing.assert_allclose(result.shapley.share[x.columns[:40]], block / (1 + block) / 40, atol=0.01)
+    assert result.shapley.share["x40"] == pytest.approx(1 / (1 + block), abs=0.04)
+    assert result.provenance["shared_variance"] == pytest.approx(1 + block, rel=0.1)
+
+
+@pytest.mark.thorough
+@pytest.mark.sweep(1)
+@pytest.mark.parametrize("name", ["products of near-copies", "curves and a product"])
+def test_many_variables_that_interact_get_the_shares_of_exact_draws(name):
+    from benchmarks.reviews import against_exact_draws_on
+
+    found = against_exact_draws_on(name)
+    np.testing.assert_allclose(found.share, found.exact, atol=0.03)
 
 
 @pytest.mark.thorough
@@ -282,6 +317,12 @@ def test_a_constant_model_and_a_single_input(model, names):
     result = review(model, normal(200, names).assign(sex=np.arange(200) % 2), protected="sex")
     assert result.shapley.share.sum() == (len(names) == 1)
     assert "nan" not in result._repr_html_().partition("<img")[0]
+
+
+def test_only_variables_that_the_model_drops():
+    x = normal(200, "ab")
+    model = make_pipeline(make_column_transformer(("passthrough", ["a"])), LinearRegression()).fit(x, x.a)
+    assert review(model, x, features=["b"]).shapley.share.tolist() == [0]
 
 
 def test_a_model_that_refuses_a_move_keeps_the_rest_of_its_review():

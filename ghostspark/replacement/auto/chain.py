@@ -18,7 +18,7 @@ from ghostspark.replacement.auto.methods import MIN_BATCH_ROWS
 from ghostspark.replacement.auto.predictors import BinsOnDemand, PredictorValues
 from ghostspark.replacement.auto.ridges import rounded_predictions
 from ghostspark.replacement.base import Perturbation, Replacement
-from ghostspark.replacement.fitter import GhostFitter, Layer
+from ghostspark.replacement.fitter import GhostFitter, Layer, VariableSet
 from ghostspark.replacement.nesting import Nesting
 from ghostspark.replacement.pools import with_token_values
 from ghostspark.table.layout import Layout
@@ -108,8 +108,11 @@ class Chain(Replacement):
 class Chains:
     """Makes the chain of any sequence of disjoint sets. Chains that start alike share those links."""
 
-    def __init__(self, fitter: GhostFitter, donors: Donors) -> None:
-        self._fitter, self._donors = fitter, donors
+    def __init__(
+        self, fitter: GhostFitter, donors: Donors, hidden: VariableSet = (), fitted: DonorGhosts | None = None
+    ) -> None:
+        """The `hidden` variables predict no ghost. `fitted` has single variables' ghosts on these donors."""
+        self._fitter, self._donors, self._hidden, self._fitted = fitter, donors, hidden, fitted
         self._links: dict[Layer, Link] = {}
 
     def __call__(self, sets: Layer, n_draws: int) -> Replacement:
@@ -120,13 +123,22 @@ class Chains:
         """Free the links that have been fitted so far."""
         self._links.clear()
 
+    def keep_branches_of(self, path: Layer) -> None:
+        """Free all links but this chain's and those that branch off it, one of which may come next."""
+        self._links = {sets: link for sets, link in self._links.items() if sets[:-1] == path[: len(sets) - 1]}
+
     def _link(self, sets: Layer) -> Link:
         """Return the ghost of the last set, with the earlier ones left out of its predictors."""
         if sets not in self._links:
-            *earlier, block = self._fitter.layout.blocks_of(sets)
-            without = [int(j) for inputs in earlier for j in inputs]
+            layout, last = self._fitter.layout, sets[-1]
+            (block,) = layout.blocks_of([last])
+            left_out = [v for members in (self._hidden, *sets[:-1]) for v in members]
+            without = [int(j) for v in left_out for j in layout.blocks[v]]
             lookups = self._fitter.lookups([block], without)
-            ghosts = self._donors.fit({0: lookups.fitted_blocks[0]}, without)
+            if self._fitted and not left_out and len(last) == 1 and last[0] not in self._fitter.exact:
+                ghosts = self._fitted.only(last[0])
+            else:
+                ghosts = self._donors.fit({0: lookups.fitted_blocks[0]}, without)
             self._links[sets] = Link(
                 block, ghosts, lookups.nestings[0], *self._donors.predictors.of_inputs(block)
             )

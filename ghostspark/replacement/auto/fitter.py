@@ -9,11 +9,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from ghostspark.options import Options
-from ghostspark.replacement.auto.chain import Chain, Chains, Link
+from ghostspark.replacement.auto.chain import Chains
 from ghostspark.replacement.auto.fitting import Donors
 from ghostspark.replacement.auto.ghosts import DonorGhosts
 from ghostspark.replacement.auto.methods import DonorDraw, DonorMean, FewDonors
@@ -55,7 +56,6 @@ class DonorFitter(GhostFitter):
         self._test_has_own_donors = has_test and has_ghosts and bool(options.target)
         self._donors = self._draw_donors(with_target=not has_ghosts)
         self._ghosts = self._fit_variables(self._donors, for_test=has_test and not self._test_has_own_donors)
-        self._links: dict[VariableSet, Link] = {}
         self._sets: dict[VariableSet, DonorGhosts] = {}
 
     def quality(self) -> GhostQuality:
@@ -70,9 +70,10 @@ class DonorFitter(GhostFitter):
 
     def counting_typos(self) -> GhostFitter:
         fitter = copy(self)
-        vars(fitter).pop("variables", None)  # It is cached, and holds the ghosts that spare typos.
+        for cached in ("variables", "_growing"):  # They hold the ghosts that spare typos.
+            vars(fitter).pop(cached, None)
         fitter._donors = replace(self._donors, spares_typos=False)
-        fitter._ghosts, fitter._links = replace(self._ghosts, spares_typos=False), {}
+        fitter._ghosts = replace(self._ghosts, spares_typos=False)
         fitter.typo_finder = self._ghosts.spared
         return fitter
 
@@ -97,29 +98,23 @@ class DonorFitter(GhostFitter):
         if len(drawn) == 1:
             lookups = self.lookups(self.layout.blocks_of([drawn]))
             return lookups.wrap(self._ghost_method(lookups.fitted_blocks, self._ghosts.only(drawn[0])))
-        steps = [drawn[: k + 1] for k in range(len(drawn))]
-        # Other links that branch off this path are kept, since one of them may be its next step.
-        self._links = {s: link for s, link in self._links.items() if s[:-1] == drawn[: len(s) - 1]}
-        self._links |= {step: self._fit_link(step) for step in steps if step not in self._links}
+        path = tuple((v,) for v in drawn)
+        self._growing.keep_branches_of(path)
         n_draws = 2 if n_rows >= _MIN_ROWS_FOR_TWO_DRAWS else np.clip(_TOTAL_DRAWS // n_rows, *_DRAWS_PER_ROW)
-        chain = Chain(self.layout, [self._links[step] for step in steps], int(n_draws))
-        return with_token_values(chain, self._donors.pools)
+        return self._growing(path, int(n_draws))
 
-    def chains(self, n_donors: int) -> Chains:
-        """Return a maker of chains in any order, on so few donors that each link is quick to fit."""
+    def chains(self, n_donors: int, hidden: VariableSet) -> Chains:
+        """Return a maker of chains in any order, on so few donors that each link is quick to fit.
+
+        The `hidden` variables predict none of their ghosts.
+        """
         keys_of = ContentKeys(self._seed, with_target=False)
-        return Chains(self, Donors.draw(self.table, self.solver.design, self._predict, keys_of, n_donors))
+        donors = Donors.draw(self.table, self.solver.design, self._predict, keys_of, n_donors)
+        return Chains(self, donors, hidden)
 
-    def _fit_link(self, step: VariableSet) -> Link:
-        """Fit the ghost of the last variable of `step`, with the earlier ones left out of its predictors."""
-        *earlier, block = self.layout.blocks_of((v,) for v in step)
-        without = [int(j) for inputs in earlier for j in inputs]
-        lookups = self.lookups([block], without)
-        if earlier or step[0] in self.exact:
-            ghosts = self._donors.fit({0: lookups.fitted_blocks[0]}, without)
-        else:
-            ghosts = self._ghosts.only(step[0])
-        return Link(block, ghosts, lookups.nestings[0], *self._donors.predictors.of_inputs(block))
+    @cached_property
+    def _growing(self) -> Chains:
+        return Chains(self, self._donors, fitted=self._ghosts)
 
     def _draw_donors(self, with_target: bool) -> Donors:
         keys_of = ContentKeys(self._seed, with_target)
