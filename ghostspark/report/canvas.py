@@ -28,6 +28,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 from ghostspark.report.text import labels, tick
 
 WIDTH = 8.0
+PHONE_WIDTH = 4.2
 ROW_HEIGHT = 0.235
 # A figure gives at most this many variables a bar of their own. More would make it taller than a screen.
 MAX_NAMED_ROWS = 30
@@ -92,6 +93,11 @@ class Canvas(Figure):
 
 def canvas(height: float, width: float = WIDTH) -> Canvas:
     return Canvas(figsize=(width, height), dpi=100, layout="constrained")
+
+
+def add_legend(figure: Figure) -> None:
+    """Put the legend below the figure: in a row, or in a column if the figure is narrow."""
+    figure.legend(loc="outside lower right", ncols=3 if figure.get_figwidth() >= WIDTH else 1)
 
 
 def rows_height(rows: int, margins: float = 1.0) -> float:

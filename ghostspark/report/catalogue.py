@@ -6,13 +6,14 @@ The drawing itself is in `ranking`, `review_figures`, `sets` and `structure`.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
 from ghostspark.errors import GhostsparkError, quoted, suggestion
 from ghostspark.report import facts, ranking, review_figures, sets, structure
-from ghostspark.report.canvas import canvas, create_ticks, house_style
+from ghostspark.report.canvas import PHONE_WIDTH, canvas, create_ticks, house_style
 from ghostspark.result import Result
 
 
@@ -52,6 +53,8 @@ KINDS = {
     ),
     "segments": Kind(ranking.segments, lambda result: result.segments, "segments: run with by='a column'"),
 }
+# The figures that answer a reviewer's questions can be drawn at any width.
+_RESIZABLE = {"shapley": review_figures.shares, "curves": review_figures.curves, "hierarchy": sets.hierarchy}
 
 
 def available(result: Result) -> list[str]:
@@ -73,12 +76,21 @@ def plot(result: Result, kind: str | None = None) -> Figure:
             f"{cause} For this result pass one of {quoted(offered)}, or none for an overview."
         )
     kind = "shapley" if kind is None and result.shapley is not None else kind
-    levels = (
-        [] if result.curves is None else [value for value in result.curves["value"] if isinstance(value, str)]
-    )
+    return _drawn(_overview if kind is None else KINDS[kind].draw, result)
+
+
+def phone_figures(result: Result) -> dict[str, Figure]:
+    """Return a review's main figures in a narrow layout for a phone, by kind. Other results have none."""
+    kinds = [] if result.shapley is None else [kind for kind in available(result) if kind in _RESIZABLE]
+    return {kind: _drawn(partial(_RESIZABLE[kind], width=PHONE_WIDTH), result) for kind in kinds}
+
+
+def _drawn(draw: Callable[[Result], Figure], result: Result) -> Figure:
+    """Return the figure in the house style, with fonts that can show the result's names and levels."""
+    values = [] if result.curves is None else result.curves["value"]
+    levels = [value for value in values if isinstance(value, str)]
     with house_style([*result.table.index, *result.segments, *levels]):
-        figure = _overview(result) if kind is None else KINDS[kind].draw(result)
-        create_ticks(figure)
+        create_ticks(figure := draw(result))
     return figure
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ghostspark.report.text import readable, tick
 from ghostspark.result import Result
+from ghostspark.results.provenance import SHARED_VARIANCE
 
 # A curve rises, or falls, if its net change is at least this share of all its ups and downs.
 _MIN_NET_SHARE = 0.6
@@ -18,11 +19,14 @@ _MIN_NET_SHARE = 0.6
 _MIN_LEVEL_SHARE = 0.01
 # A variable that the model ignores can have a share. From this size on, that needs a word.
 _MIN_SHARE_TO_EXPLAIN = 0.01
-# A curve with less than this share of its variable's relevance is noise: the effect lies in interactions.
-_MIN_SHARE_OF_RELEVANCE = 0.02
+# A curve is flat if its variance is less than these parts of its variable's relevance or Shapley share. The
+# variable then counts through interactions, or by resembling other inputs.
+_MIN_PART_OF_RELEVANCE, _MIN_PART_OF_SHARE = 0.02, 0.005
+# A curve that zigzags still has a direction if its correlation with the order of its points is this strong.
+_MIN_TREND = 0.7
 # The two end intervals reach to single extreme rows. They cannot overrule an opposite move of this share.
 _MIN_INNER_SHARE = 0.05
-_RISES = "rises with {it}"
+_RISES, _FALLS, _FLAT = "rises with {it}", "falls as {it} rises", "hardly moves with {it} on average"
 
 
 @dataclass(frozen=True)
@@ -83,15 +87,16 @@ def direction(result: Result, name: str, it: str = "it", mark: Callable[[str], s
     """
     if not (curves := curves_of(result, name)):
         return ""
-    curve = curves[0]
-    if not result.table["relevance"].get(name, 0) > 0 and not any(each.spread > 0 for each in curves):
-        if result.shapley is not None and result.shapley["share"].get(name, 0) >= _MIN_SHARE_TO_EXPLAIN:
+    curve, spread = curves[0], sum(each.spread for each in curves)
+    relevance = result.table["relevance"].get(name, 0)
+    share = 0 if result.shapley is None else result.shapley["share"].get(name, 0)
+    if not relevance > 0 and not spread > 0:
+        if share >= _MIN_SHARE_TO_EXPLAIN:
             return f"ignores {it}, whose share comes from resembling other inputs"
         return f"ignores {it}"
-    if sum(each.spread for each in curves) <= _MIN_SHARE_OF_RELEVANCE * result.table["relevance"][name]:
-        phrase = f"does not move with {it} on average"
-    else:
-        phrase = _shape(curve, it, mark)
+    variance = result.provenance.get(SHARED_VARIANCE, 0)
+    is_flat = spread <= max(_MIN_PART_OF_RELEVANCE * relevance, _MIN_PART_OF_SHARE * share * variance)
+    phrase = _FLAT.format(it=it) if is_flat else _shape(curve, it, mark)
     return phrase if curve.output is None else f"of {mark(readable(curve.output, 30))} {phrase}"
 
 
@@ -104,7 +109,7 @@ def _shape(curve: Curve, it: str, mark: Callable[[str], str]) -> str:
     points, effect = curve.points, curve.points["effect"].to_numpy()
     if not np.ptp(effect) > 0:
         is_flag = len(curve.missing) and curve.missing["effect"].iloc[0] != effect[0]
-        return f"changes only where {it} is missing" if is_flag else f"does not move with {it} on average"
+        return f"changes only where {it} is missing" if is_flag else _FLAT.format(it=it)
     if len(curve.missing):
         present, missing = points["rows"].sum(), curve.missing["rows"].sum()
         step = curve.missing["effect"].iloc[0] - np.average(effect, weights=points["rows"] + 1e-9)
@@ -118,8 +123,10 @@ def _shape(curve: Curve, it: str, mark: Callable[[str], str]) -> str:
     steps, peak, dip = np.diff(effect), int(effect.argmax()), int(effect.argmin())
     is_opposed = -np.sign(steps.sum()) * steps[1:-1].sum() > _MIN_INNER_SHARE * np.abs(steps).sum()
     if abs(steps.sum()) >= _MIN_NET_SHARE * np.abs(steps).sum() and not is_opposed:
-        return _RISES.format(it=it) if steps.sum() > 0 else f"falls as {it} rises"
+        return (_RISES if steps.sum() > 0 else _FALLS).format(it=it)
     for turn, sign, words in ((peak, 1, "peaks"), (dip, -1, "is lowest")):
         if sign * (2 * effect[turn] - effect[0] - effect[-1]) >= _MIN_NET_SHARE * np.abs(steps).sum():
             return f"{words} where {it} is near {shown_value(points['value'].iloc[turn])}"
-    return f"goes up and down with {it}"
+    if abs(trend := np.corrcoef(effect, np.arange(len(effect)))[0, 1]) >= _MIN_TREND:
+        return f"{(_RISES if trend > 0 else _FALLS).format(it=it)}, though not steadily"
+    return f"both rises and falls with {it}"

@@ -21,7 +21,7 @@ from ghostspark.comparison import Comparison
 from ghostspark.errors import counted
 from ghostspark.report import facts, review, tables
 from ghostspark.report.canvas import house_style
-from ghostspark.report.catalogue import available, plot
+from ghostspark.report.catalogue import available, phone_figures, plot
 from ghostspark.report.marks import as_html
 from ghostspark.report.selection import (
     baseline_name,
@@ -71,6 +71,7 @@ def render_report(result: Result) -> str:
         **_shared_context(result, _MAX_WARNINGS),
         variables=tables.variables(result),
         figures={kind: _svg(plot(result, kind), kind) for kind in available(result)},
+        phone_figures={kind: _svg(figure, f"{kind}-phone") for kind, figure in phone_figures(result).items()},
         title="Variable relevance" if result.shapley is None else "Model review",
         shares=review.shares_table(result, _MAX_SHARE_ROWS),
         performance=tables.performance(result),

@@ -92,8 +92,8 @@ def _describe_stand_ins(result: Result) -> str | None:
         return None
     more = f" The same holds for {counted(len(sets) - 1, 'more set')}." if sets[1:] else ""
     return (
-        f"{marked_names(sets[0].by_relevance, 6)} stand in for each other: losing one costs little, and "
-        f"losing them all costs much.{more}"
+        f"{marked_names(sets[0].by_relevance, 6)} stand in for each other: losing them all costs far more "
+        f"than losing any one.{more}"
     )
 
 

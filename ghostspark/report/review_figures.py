@@ -18,18 +18,23 @@ from ghostspark.report.text import labels, percent, readable, tick
 from ghostspark.result import Result
 
 _MAX_BARS = 15
-_PANELS_ACROSS, _MAX_PANELS = 3, 9
+_MAX_PANELS = 9
+_MIN_PANEL_WIDTH = 2.05
+_TITLE_CHARACTERS_PER_INCH = 11
 _MAX_LEVELS = 10
 # An outermost interval that is this many times as long as all the inner ones is cut short, as it would
 # squeeze them out of sight.
 _MAX_TAIL_LENGTH = 1.0
 
 
-def shares(result: Result) -> Canvas:
+def shares(result: Result, width: float = style.WIDTH) -> Canvas:
     """Draw each variable's Shapley share, with a mark at what it carries alone."""
     assert result.shapley is not None
     table = result.shapley.head(_MAX_BARS)
-    figure, rows = canvas(style.rows_height(len(table), 1.1)), np.arange(len(table))
+    figure, rows = (
+        canvas(style.rows_height(len(table), 1.1 if width >= style.WIDTH else 1.5), width),
+        np.arange(len(table)),
+    )
     axes = figure.subplots()
     axes.barh(rows, 100 * table["share"], height=0.66, color=PALE_BLUE, label="Its share")
     axes.hlines(rows, 100 * table["ci_low"], 100 * table["ci_high"], color=INK, lw=1.1, label="95 % interval")
@@ -47,7 +52,7 @@ def shares(result: Result) -> Canvas:
     axes.set_xlim(0, 1.12 * ends.max() or 1)
     if len(table) < len(result.shapley):
         axes.set_title(f"The first {len(table)} of {len(result.shapley):,} variables")
-    figure.legend(loc="outside lower right", ncols=3)
+    style.add_legend(figure)
     return figure
 
 
@@ -55,19 +60,20 @@ def has_curves(result: Result) -> bool:
     return result.curves is not None and not result.curves.empty
 
 
-def curves(result: Result) -> Canvas:
+def curves(result: Result, width: float = style.WIDTH) -> Canvas:
     """Draw a panel for each leading variable, all on one scale."""
     assert result.curves is not None
     names = list(dict.fromkeys(result.curves["variable"]))[:_MAX_PANELS]
     shown = {name: curves_of(result, name) for name in names}
     outputs = list(dict.fromkeys(curve.output for own in shown.values() for curve in own))[: len(SERIES)]
-    across = min(len(names), _PANELS_ACROSS)
+    fitting = int(width / _MIN_PANEL_WIDTH)
+    across = min(len(names), fitting)
     down = -(-len(names) // across)
-    figure = canvas(2.15 * down + 0.3, style.WIDTH * max(across, 2) / _PANELS_ACROSS)
+    figure = canvas(2.15 * down + 0.3, width * max(across, 2) / fitting)
     panels = figure.subplots(down, across, sharey=True, squeeze=False)
     for axes, (name, own) in zip(panels.flat, shown.items()):
         axes.axhline(0, color="#aab3bd", lw=0.8)
-        axes.set_title(labels([name], 30)[0])
+        axes.set_title(labels([name], int(_TITLE_CHARACTERS_PER_INCH * width / fitting))[0])
         style.value_axis(axes.yaxis, "")
         for curve in (curve for curve in own if curve.output in outputs):
             draw = _draw_line if curve.is_number or curve.is_time else _draw_levels
@@ -77,7 +83,9 @@ def curves(result: Result) -> Canvas:
     figure.supylabel(f"Change in {facts.output_name(result)}", size=9, color=MUTED)
     if outputs != [None]:
         handles = [panels[0, 0].plot([], [], color=colour)[0] for (colour, _), _ in zip(SERIES, outputs)]
-        figure.legend(handles, labels(outputs), loc="outside lower right", ncols=len(outputs))
+        figure.legend(
+            handles, labels(outputs), loc="outside lower right", ncols=min(len(outputs), fitting + 1)
+        )
     return figure
 
 
@@ -89,7 +97,7 @@ def _draw_line(axes: Axes, curve: Curve, leading: Curve, colour: str) -> None:
         reach = _MAX_TAIL_LENGTH * (x[-2] - x[1])
         x, effect = (cut := np.clip(x, x[1] - reach, x[-2] + reach)), np.interp(cut, x, effect)
     axes.plot(x, effect, "o-", color=colour, ms=2.6, lw=1.3)
-    axes.xaxis.set_major_locator(MaxNLocator(3 if curve.is_time else 4, integer=bool((x % 1 == 0).all())))
+    axes.xaxis.set_major_locator(MaxNLocator(2 if curve.is_time else 3, integer=bool((x % 1 == 0).all())))
     write = (lambda day: f"{dates.num2date(day):%Y-%m-%d}") if curve.is_time else tick
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: write(value)))
     axes.tick_params(axis="x", labelsize=7 if curve.is_time else 8)

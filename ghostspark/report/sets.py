@@ -25,12 +25,13 @@ _MAX_LINES = 40
 # In a cut tree, a set shows this many of its single variables (a root three times as many), so that
 # one large set cannot take all the lines.
 _MAX_SINGLES_PER_SET = 4
-# In characters. Longer labels would take the bars' room.
-_MAX_LABEL_LENGTH = 40
-# In inches. A deep tree is indented less at each level, and some of the width is always left to the bars.
+# For each inch of the figure's width. Longer labels would take the bars' room.
+_LABEL_CHARACTERS_PER_INCH = 5
+# In inches.
 _INDENT = 0.15
-_MAX_TOTAL_INDENT = 1.2
-_MAX_TREE_WIDTH = 6.5
+# As shares of the width. A deep tree is indented less at each level, and the bars always keep some room.
+_MAX_TOTAL_INDENT = 0.15
+_MAX_TREE_WIDTH = 0.8
 
 
 def has_sets(result: Result) -> bool:
@@ -85,23 +86,29 @@ def _most_relevant(roots: Sequence[Node]) -> set[Node]:
     return shown
 
 
-def hierarchy(result: Result) -> Canvas:
+def hierarchy(result: Result, width: float = style.WIDTH) -> Canvas:
     """Draw the tree of sets beside a bar for each, which gives its share of the output's variance."""
     shown = lines(roots_of(result))
-    figure = canvas(style.rows_height(len(shown), 1.3))
-    texts = [_label(line.node, len(result.table)) if line.node else f"{line.hidden:,} more" for line in shown]
+    figure = canvas(style.rows_height(len(shown), 1.3 if width >= style.WIDTH else 1.7), width)
+    length = int(_LABEL_CHARACTERS_PER_INCH * width)
+    texts = [
+        _label(line.node, len(result.table), length) if line.node else f"{line.hidden:,} more"
+        for line in shown
+    ]
     # The names get no more room than they need, so that each is near its bar.
-    indent = min(_INDENT, _MAX_TOTAL_INDENT / max(1, *(line.depth for line in shown)))
+    indent = min(_INDENT, _MAX_TOTAL_INDENT * width / max(1, *(line.depth for line in shown)))
     widest = max(indent * line.depth + style.text_width(text) for line, text in zip(shown, texts))
-    tree_width = min(1.05 * widest + _INDENT, _MAX_TREE_WIDTH)
-    names, bars = figure.subplots(1, 2, width_ratios=[tree_width, style.WIDTH - tree_width])
+    tree_width = min(1.05 * widest + _INDENT, _MAX_TREE_WIDTH * width)
+    names, bars = figure.subplots(1, 2, width_ratios=[tree_width, width - tree_width])
     _draw_tree(names, shown, texts, indent)
     names.set_xlim(0, tree_width)
     _draw_shares(bars, {row: line.node for row, line in enumerate(shown) if line.node})
     for axes in (names, bars):
         axes.set(ylim=(len(shown) - 0.5, -0.5), yticks=[])
     figure.suptitle("Sets of variables that stand in for each other", x=0.01, ha="left", size=10)
-    figure.legend(loc="outside lower right", ncols=3)
+    if width < style.WIDTH:
+        bars.set_xlabel("% of the variance\n(square-root scale)")
+    style.add_legend(figure)
     return figure
 
 
@@ -119,18 +126,16 @@ def _draw_tree(axes: Axes, shown: list[Line], texts: list[str], indent: float) -
     axes.set_axis_off()
 
 
-def _label(node: Node, n_variables: int) -> str:
+def _label(node: Node, n_variables: int, length: int) -> str:
     """Return the fullest label for a node that fits: all its names, the first few, or only their count."""
     if not node.children:
-        return labels(node.variables, _MAX_LABEL_LENGTH)[0]
+        return labels(node.variables, length)[0]
     if len(node.variables) == n_variables:
         return f"All {n_variables:,} variables"
-    uncut, names = labels(node.by_relevance, _MAX_LABEL_LENGTH), labels(node.by_relevance, 18)
+    uncut, names = labels(node.by_relevance, length), labels(node.by_relevance, 18)
     shorter = (f"{', '.join(names[:k])} and {len(names) - k:,} more" for k in (4, 3, 2, 1) if k < len(names))
     texts = (", ".join(uncut), ", ".join(names), *shorter)
-    return next(
-        (text for text in texts if labels([text], _MAX_LABEL_LENGTH) == [text]), f"{len(names):,} variables"
-    )
+    return next((text for text in texts if labels([text], length) == [text]), f"{len(names):,} variables")
 
 
 def _draw_shares(axes: Axes, nodes: dict[int, Node]) -> None:

@@ -280,10 +280,13 @@ def name_list(names: Iterable[object]) -> str:
 def redundant(result: Result) -> Table | None:
     """Return the sets of near-copies, with their relevance together and one at a time."""
     sets = sorted(result.redundant, key=lambda entry: -entry["joint_relevance"])
+    # A review gives its sets as shares of the output's variance, like the figure above them.
+    variance = None if result.shapley is None else facts.output_variance(result)
+    show = (lambda relevance: percent(relevance / variance, 1)) if variance else number
     columns = [
         (text_column("Set", name_list), [entry["variables"] for entry in sets]),
-        (Column("Together"), [entry["joint_relevance"] for entry in sets]),
-        (Column("One at a time, summed"), [entry["separate_relevance"] for entry in sets]),
+        (Column("Together", show=show), [entry["joint_relevance"] for entry in sets]),
+        (Column("One at a time, summed", show=show), [entry["separate_relevance"] for entry in sets]),
     ]
     return make_table(columns, 100) if sets else None
 

@@ -9,6 +9,7 @@ import pytest
 from ghostspark.report import render_report
 from tests import processes
 from tests.report.cases import AWKWARD_NAMES, full_result, wide_result
+from tests.reviewing.test_outputs import reviewed
 
 QUIET_CHROMIUM = [
     "--disable-gpu",
@@ -106,6 +107,15 @@ def test_awkward_names_on_a_narrow_screen(tab, tmp_path):
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
     assert AWKWARD_NAMES[0] in page.locator("#variables tbody th").all_text_contents()
     assert tab.errors == tab.blocked == []
+
+
+def test_a_review_answers_its_questions_on_a_phone_without_scrolling_sideways(tab, tmp_path):
+    tab.page.set_viewport_size({"width": 390, "height": 800})
+    page = tab.open(reviewed(), tmp_path)
+    parts = page.locator(
+        ":is(#figure-shapley, #shares, #refits, #sets, #proxies) :is(.drawing, .scroll):visible"
+    )
+    assert parts.evaluate_all("boxes => boxes.map(b => b.scrollWidth <= b.clientWidth)") == [True] * 7
 
 
 def test_print_hides_no_row_or_column(tab, tmp_path):

@@ -54,7 +54,7 @@ def test_directions_follow_most_of_the_rows():
     missing = x.assign(b=x.b.mask(x.c > 0.5)).drop(columns="c")
     result = review(lambda f: f.a + 10 * f.b.isna() - 0.01 * f.b.fillna(0), missing)
     assert "is higher where 'b' is missing" in text(result)
-    assert "does not move with 'b' on average" in text(review(lambda f: f.a * f.b + f.a, x[["a", "b"]]))
+    assert "hardly moves with 'b' on average" in text(review(lambda f: f.a * f.b + f.a, x[["a", "b"]]))
 
 
 def test_an_uncertain_interaction_is_not_called_absent():

@@ -15,6 +15,7 @@ from sklearn.linear_model import LinearRegression
 from ghostspark import GhostsparkError, Result, combine, compare, relevance, review
 from ghostspark.cli import main
 from ghostspark.report import render_report, summary
+from ghostspark.report.directions import direction
 from tests import tables
 from tests.report.test_page import Page
 
@@ -41,6 +42,28 @@ def reviewed(seed=0):
 def test_variables_that_the_prediction_rises_with_share_a_sentence():
     result = review(lambda f: 2 * f["size"] + f["age"], homes()[["size", "age"]])
     assert "The prediction rises with 'size' and 'age'." in summary(result)
+
+
+@pytest.mark.parametrize(
+    ("effect", "phrase"),
+    [
+        (lambda x: -x, "falls as it rises"),
+        (lambda x: -abs(x), "peaks where it is near"),
+        (lambda x: x + np.sin(9 * x) / 2, "rises with it, though not steadily"),
+        (lambda x: np.cos(9 * x), "both rises and falls with it"),
+    ],
+)
+def test_the_words_for_a_curve_follow_its_shape(effect, phrase):
+    rows = pd.DataFrame({"x": np.linspace(-1, 1, 400), "z": np.random.default_rng(0).normal(size=400)})
+    assert direction(review(lambda f: effect(f["x"]), rows), "x").startswith(phrase)
+
+
+def test_a_near_copy_that_the_model_barely_reads_is_not_said_to_raise_the_prediction():
+    rows = homes()[["size"]].assign(copy=lambda f: f["size"] + homes()["age"] / 5)
+    result = review(lambda f: f["size"] + f["copy"] / 100, rows)
+    assert result.shapley.share["copy"] > 0.4
+    assert direction(result, "size") == "rises with it"
+    assert direction(result, "copy") == "hardly moves with it on average"
 
 
 def test_the_sentences_answer_the_questions_in_order_with_one_denominator():
