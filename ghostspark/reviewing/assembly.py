@@ -12,6 +12,7 @@ from ghostspark.errors import first_line, quoted
 from ghostspark.models.base import Model
 from ghostspark.options import Options
 from ghostspark.result import Result
+from ghostspark.results.hierarchy import roots_of
 from ghostspark.results.leaks import leak_warnings
 from ghostspark.results.provenance import OUTPUT_VARIANCE, PROTECTED_GROUPS, SHARED_VARIANCE
 from ghostspark.reviewing.curves import effect_curves
@@ -37,9 +38,11 @@ def add_review(
     # Pass 2 has drawn the rows with extreme outputs, which the first sample may lack.
     table.history.sample = table.sample().with_rows(sums.extreme_rows)
     relevance = np.diag(result.matrix.to_numpy())
-    weight = relevance / (result.provenance[OUTPUT_VARIANCE] or 1)
+    # This is less than the output's variance where the model reads inputs that are not measured.
+    joint = sum(root.relevance for root in roots_of(result)) or result.provenance[OUTPUT_VARIANCE]
+    weight = relevance / (joint or 1)
     with _unless_refused(result, "Shapley shares"):
-        shares = shapley_shares(evaluator, tree, weight, options.seed)
+        shares = shapley_shares(evaluator, tree, relevance, joint, options.seed)
         result.shapley, result.provenance[SHARED_VARIANCE] = shares.table, float(shares.joint_relevance)
         weight = np.maximum(weight, shares.table["share"].loc[result.matrix.index].to_numpy())
     with progress.step("Tracing the curves"):

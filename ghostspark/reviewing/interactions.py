@@ -126,8 +126,9 @@ def pair_interactions(
     left_out = table[table["strength"].isna()]
     involved = dict.fromkeys([*left_out["first"], *left_out["second"]])
     warning = (
-        f"Some interactions among {quoted(involved)} could not be measured: the model leaves its range when "
-        "a variable is parted from those that it is correlated with. Put such variables in one of `groups`."
+        f"Some interactions among {quoted(involved)} could not be measured, and their shares may be off: "
+        "the model leaves its range when a variable is parted from those that it is correlated with. Put "
+        "such variables in one of `groups`."
     )
     table = table.dropna().sort_values("strength", ascending=False, kind="stable", ignore_index=True)
     return table, [warning] if len(left_out) else []

@@ -6,6 +6,7 @@ the budget is spent. `stats/surrogate_game.py` says how a cheap game takes most 
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -38,6 +39,9 @@ _FITS, _SMALL_TABLE_ROWS, _MAX_BUDGET_FACTOR = 128, 20_000, 3
 _MIN_PAIRS_OF_ORDERS = 3
 # Sampling stops once every interval reaches no further than this from its share.
 _TIGHT_ENOUGH = 0.015
+# Where the choice of orders alone leaves a share this uncertain, the budget grows by up to this factor. That
+# happens if the surrogate misses much, such as an interaction of three variables.
+_TOO_LOOSE, _MAX_EXTENSION = 0.08, 5
 # Two draws for a row are the fewest whose noise can be taken out. Past eight, the rows are the limit.
 _DRAWS_PER_ROW = (2, 8)
 
@@ -101,8 +105,9 @@ class Orders:
         n_columns = sum(map(len, self._evaluator.ghosts.layout.blocks_of(self._players)))
         budget = _FITS * np.clip(table.survey.rows / _SMALL_TABLE_ROWS, 1, _MAX_BUDGET_FACTOR)
         n_pairs = max(int(budget / n_columns) // 2, _MIN_PAIRS_OF_ORDERS)
-        parts = _deal(table.sample().weighted(2 * n_pairs * _ROWS_PER_ORDER), 2 * n_pairs)
-        for _ in range(n_pairs):
+        rows = table.sample().weighted(2 * n_pairs * _ROWS_PER_ORDER)
+        parts = _deal(rows, 2 * n_pairs)
+        for done in range(1, _MAX_EXTENSION * n_pairs + 1):
             order = rng.permutation(len(self._players)).tolist()
             for each in (order, order[::-1]):
                 variables = [v for player in each for v in self._players[player]]
@@ -111,28 +116,12 @@ class Orders:
                     self._score(*weights_of_order(each), expected, next(parts), 2 * _ROWS_PER_ORDER)
                 )
                 self._chains.forget()
-            if len(averages) >= 2 * _MIN_PAIRS_OF_ORDERS:
+            if done >= _MIN_PAIRS_OF_ORDERS:
                 by_pair = [first.merge(second) for first, second in zip(averages[::2], averages[1::2])]
-                found = self._read(by_pair, guesses)
-                if found.margin.max() <= _TIGHT_ENOUGH:
+                found, from_orders = _read(by_pair, guesses, len(rows))
+                if found.margin.max() <= _TIGHT_ENOUGH or (done >= n_pairs and from_orders <= _TOO_LOOSE):
                     break
         return found
-
-    def _read(self, averages: list[Average], guesses: np.ndarray) -> PlayerShares:
-        """Add up the errors from the orders, the rows and the surrogate game. `averages` are by pair."""
-        pooled, count = merge_all(averages), len(averages)
-        assert pooled
-        scale = pooled.mean[-1] or np.inf
-        within = np.mean([average.standard_error(False) ** 2 for average in averages], axis=0)
-        of_orders = np.maximum(np.var([average.mean for average in averages], axis=0, ddof=1) - within, 0)
-        of_rows, freedom = pooled.standard_error_and_df(weights_are_counts=False)
-        # On a small table the orders share their rows, which then count only once.
-        reuse = 1 if pooled.by_cluster else max(pooled.rows / self._evaluator.table.survey.rows, 1)
-        squares = inference.quantile(count - 1) ** 2 * of_orders / count
-        squares += inference.quantile(freedom) ** 2 * of_rows**2 * reuse
-        of_game = inference.quantile(np.inf) ** 2 * guesses.var(axis=0, ddof=1) / len(guesses)
-        margin = np.sqrt(squares[:-1] / scale**2 + of_game)
-        return PlayerShares(guesses.mean(axis=0) + pooled.mean[:-1] / scale, margin, pooled.mean[-1])
 
     def _score(
         self,
@@ -149,9 +138,30 @@ class Orders:
         return self._evaluator.evaluate(methods, summarise, self._evaluator.on_driver(rows))
 
 
+def _read(averages: list[Average], guesses: np.ndarray, n_rows: int) -> tuple[PlayerShares, float]:
+    """Return the shares, and the widest margin that is due to the choice of orders alone.
+
+    `averages` are by pair of orders, on `n_rows` distinct rows. The shares' margins add up the errors from
+    the orders, the rows and the surrogate game.
+    """
+    pooled, count = merge_all(averages), len(averages)
+    assert pooled
+    scale = pooled.mean[-1] or np.inf
+    within = np.mean([average.standard_error(False) ** 2 for average in averages], axis=0)
+    between = np.maximum(np.var([average.mean for average in averages], axis=0, ddof=1) - within, 0)
+    of_orders = inference.quantile(count - 1) ** 2 * between[:-1] / count / scale**2
+    error, freedom = pooled.standard_error_and_df(weights_are_counts=False)
+    # Where the orders share their rows, those count only once.
+    reuse = 1 if pooled.by_cluster else max(pooled.rows / n_rows, 1)
+    of_rows = (inference.quantile(freedom) ** 2 * error**2)[:-1] * reuse / scale**2
+    of_game = inference.quantile(np.inf) ** 2 * guesses.var(axis=0, ddof=1) / len(guesses)
+    share, margin = guesses.mean(axis=0) + pooled.mean[:-1] / scale, np.sqrt(of_orders + of_rows + of_game)
+    return PlayerShares(share, margin, pooled.mean[-1]), float(np.sqrt(of_orders.max()))
+
+
 def _deal(rows: Rows, count: int) -> Iterator[Rows]:
-    """Yield rows for each of `count` orders: other ones while they last, and always with other draws."""
+    """Yield rows for one order after another: up to `count` parts in turn, and always with other draws."""
     n_parts = int(np.clip(round(len(rows) / _ROWS_PER_ORDER), 1, count))
-    for number in range(count):
+    for number in itertools.count():
         part = rows.take(slice(number % n_parts, None, n_parts))
         yield replace(part, keys=scramble(part.keys ^ stream("order", number)))

@@ -31,10 +31,12 @@ class Shares:
     """The relevance of all the variables together, which the shares are of."""
 
 
-def shapley_shares(evaluator: Evaluator, tree: Branch, relevance: np.ndarray, seed: int) -> Shares:
+def shapley_shares(
+    evaluator: Evaluator, tree: Branch, relevance: np.ndarray, joint: float, seed: int
+) -> Shares:
     """Return the shares. `tree` is the hierarchy of sets.
 
-    `relevance` has each variable's own, as a share of the output's variance.
+    `relevance` has each variable's own, and `joint` is roughly that of all of them together.
     """
     layout, rng = evaluator.ghosts.layout, np.random.default_rng(seed)
     unread = layout.roles.unread
@@ -46,7 +48,7 @@ def shapley_shares(evaluator: Evaluator, tree: Branch, relevance: np.ndarray, se
         game = fit_surrogate(evaluator, relevance)
         guess_by_order = game.sampled([(v,) for v in read], rng)
         guess = guess_by_order.mean(axis=0)
-        players = choose_players(tree, read, np.maximum(guess, relevance))
+        players = choose_players(tree, read, np.maximum(guess, relevance / (joint or 1)))
         # The first player's ghost is fitted once, whatever set it is in, so it should be the widest.
         players.sort(key=lambda members: -len(layout.blocks_of([members])[0]))
         orders = Orders(evaluator, players, game)
@@ -63,12 +65,14 @@ def shapley_shares(evaluator: Evaluator, tree: Branch, relevance: np.ndarray, se
     shares = shares / (shares.sum() or 1) * (1 - guess @ sits_out) + guess * sits_out
     shares = shares / shares.sum() if found.total > 0 and shares.any() else np.zeros(len(shares))
 
-    reach = found.margin @ to_variables + guess * sits_out
+    # A guess that the real game has not checked may be all noise, and the players would then have its share.
+    reach = found.margin @ to_variables + np.where(sits_out, guess, shares * (guess @ sits_out))
     if is_in_set.any():
         # The guess has noise of its own. And where it was off for a set, it may be as far off within it.
         count = len(guess_by_order)
         noise = inference.quantile(count - 1) * guess_by_order.std(axis=0, ddof=1) / np.sqrt(count)
         reach = np.sqrt(reach**2 + noise**2 + is_in_set * (shares - guess) ** 2)
+    reach *= found.total > 0
     ends = {"ci_low": np.maximum(shares - reach, 0) * ~sits_out, "ci_high": np.minimum(shares + reach, 1)}
     table = pd.DataFrame({"share": shares, **ends}, index)
     return Shares(table.sort_values("share", ascending=False, kind="stable"), found.total)

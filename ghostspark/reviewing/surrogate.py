@@ -21,6 +21,7 @@ from ghostspark.stats.merging import merge_fields
 from ghostspark.stats.surrogate_game import SurrogateGame
 from ghostspark.system.blame import is_model_rejection
 from ghostspark.table.layout import Layout
+from ghostspark.table.reading import numbers
 from ghostspark.table.rows import Rows
 
 _ROWS_FOR_FIT, _ROWS_FOR_SWAPS = 10_000, 2_000
@@ -47,13 +48,13 @@ class _SwapEffects:
 
 
 def fit_surrogate(evaluator: Evaluator, relevance: np.ndarray) -> SurrogateGame:
-    """Return the game. `relevance` has the variables' own, as shares of the output's variance."""
-    layout, rows = evaluator.ghosts.layout, evaluator.table.sample().weighted(_ROWS_FOR_FIT)
+    """Return the game. `relevance` has the variables' own, in the output's squared units."""
+    layout, rows = evaluator.ghosts.layout, _rows_at_one_offset(evaluator, _ROWS_FOR_FIT)
     predicted = evaluator.scorer.predict(rows)
     is_predicted = ~np.isnan(predicted).any(axis=0)
     rows, predicted = rows.take(is_predicted), predicted[:, is_predicted]
     weight, predictors = weights_of(rows), set(layout.predictors)
-    blocks = [[j for j in block.tolist() if j in predictors] for block in layout.blocks]
+    blocks = [[j for j in block.tolist() if j in predictors] for block in layout.with_all_predictors().blocks]
 
     def number_in(block: list[int]) -> np.ndarray | None:
         """Return the values of a variable that is one number, with its lowest in place of a missing one."""
@@ -63,21 +64,36 @@ def fit_surrogate(evaluator: Evaluator, relevance: np.ndarray) -> SurrogateGame:
         return np.nan_to_num(rows.x[block[0]], nan=np.nan_to_num(lowest))
 
     bins = [[bins_of(rows, j, layout)(rows.x[j]).astype(np.intp) for j in block] for block in blocks]
-    game = SurrogateGame.fit(predicted, weight, bins, list(map(number_in, blocks)))
+    game = SurrogateGame.fit(
+        predicted, weight, bins, list(map(number_in, blocks)), len(blocks) - len(relevance)
+    )
     variance = np.trace(np.atleast_2d(np.cov(predicted, aweights=weight, ddof=0))) or 1
     try:
         alone, in_interactions = _variances_by_swaps(evaluator) / variance
     except Exception as error:
         if not is_model_rejection(error):
             raise
-        alone, in_interactions = np.zeros((2, len(blocks)))
+        alone, in_interactions = np.zeros((2, len(relevance)))
     # The swaps are on few rows, and can miss a variable that matters only in rare ones.
-    return game.completed(np.maximum(alone, relevance), in_interactions)
+    return game.completed(np.maximum(alone, relevance / variance), in_interactions)
+
+
+def _rows_at_one_offset(evaluator: Evaluator, count: int) -> Rows:
+    """Return rows of the sample, all with the median offset or exposure if the model has one.
+
+    Or an input that resembles the exposure would be credited with the exposure's effect.
+    """
+    layout, rows = evaluator.ghosts.layout, evaluator.table.sample().weighted(count)
+    if (name := layout.roles.offset) is None:
+        return rows
+    median = np.argsort(numbers(rows.extra[name]), kind="stable")[len(rows) // 2]
+    x = np.where((layout.names == name)[:, None], rows.x[:, [median]], rows.x)
+    return replace(rows, x=x, extra=rows.extra.assign(**{name: rows.extra[name].iloc[median]}))
 
 
 def _variances_by_swaps(evaluator: Evaluator) -> np.ndarray:
     """Return the variance of each variable's own effect, and that of its interactions, as (2, variable)."""
-    layout, rows = evaluator.ghosts.layout, evaluator.table.sample().weighted(_ROWS_FOR_SWAPS)
+    layout, rows = evaluator.ghosts.layout, _rows_at_one_offset(evaluator, _ROWS_FOR_SWAPS)
     # In the order of their random keys, so that the pairs do not depend on the table's order.
     rows = rows.take(np.argsort(rows.keys, kind="stable")[: len(rows) // 2 * 2])
     rows = replace(rows, keys=np.arange(len(rows), dtype=np.uint64))

@@ -6,6 +6,9 @@ orders can be worked out. So it serves as a control variate: the real game is on
 
 What the additive fit leaves is shared out by how well a set of variables predicts each single one. An
 interaction needs both of its variables, so it counts by the product of those two R².
+
+Some variables may be fixed: the model reads them, and they are never replaced. What they explain is taken out
+of every term and of the outputs first, so the shares are of the variance that they leave.
 """
 
 from __future__ import annotations
@@ -32,11 +35,13 @@ class SurrogateGame:
     """A set's value is the share of the outputs' variance that the surrogate loses without the set."""
 
     correlations: np.ndarray
-    """Between the terms, and last the outputs' principal components."""
+    """Between the terms, and last the outputs' components, less what the fixed variables explain."""
     terms: list[np.ndarray]
     """The positions of each variable's terms. The first one stands for the variable itself."""
     component_shares: np.ndarray
-    """Each component's share of the outputs' total variance."""
+    """Each component's variance, as a multiple of `open_share` of the outputs' total."""
+    open_share: float
+    """The share of the outputs' variance that the fixed variables leave."""
     missed: np.ndarray
     """For each variable, the share of the variance that it carries alone, and that its terms miss."""
     interacting: np.ndarray
@@ -49,11 +54,12 @@ class SurrogateGame:
         weight: np.ndarray,
         bins: Sequence[Sequence[np.ndarray]],
         numbers: Sequence[np.ndarray | None],
+        n_fixed: int = 0,
     ) -> SurrogateGame:
         """Give each variable its number as a term, and for each component its curve alone and among the rest.
 
         `bins` has, for each variable, the bin of each of its columns in each row. `numbers` has its values if
-        it is a single number, with none missing.
+        it is a single number, with none missing. The last `n_fixed` variables are the fixed ones.
         """
         weight = weight / weight.sum()
         components, shares = _principal_components(np.atleast_2d(outputs), weight)
@@ -70,7 +76,11 @@ class SurrogateGame:
             positions.append(len(terms) + np.arange(len(own)))
             terms += own
         x = np.array([*terms, *components])
-        return cls((x * weight) @ x.T + _RIDGE * np.eye(len(x)), positions, shares, *np.zeros((2, len(bins))))
+        correlations, n_free = (x * weight) @ x.T + _RIDGE * np.eye(len(x)), len(bins) - n_fixed
+        if n_fixed:
+            correlations = _given(correlations, np.concatenate(positions[n_free:]))
+        open_share = max(1 - shares @ (1 - np.diag(correlations)[-len(shares) :]), _RIDGE)
+        return cls(correlations, positions[:n_free], shares / open_share, open_share, *np.zeros((2, n_free)))
 
     def completed(self, alone: np.ndarray, in_interactions: np.ndarray) -> SurrogateGame:
         """Return a game whose values add up to 1, with what the additive fit leaves given to the variables.
@@ -78,6 +88,10 @@ class SurrogateGame:
         The arguments are rough shares of the variance: each variable's alone, and in its interactions.
         """
         left = max(1 - self.additions(range(len(self.terms))).sum(), _RIDGE)
+        # A variable that is nearly a fixed one has little to give. And one that a swap has parted from its
+        # near-copy can seem to interact by more than all the variance.
+        own = np.diag(self.correlations)[[terms[0] for terms in self.terms]] / self.open_share
+        alone, in_interactions = np.minimum(own * alone, 1), np.minimum(own * in_interactions, left)
         products = (in_interactions.sum() ** 2 - (in_interactions**2).sum()) / 2
         together = min(in_interactions.sum() / 2, left - _RIDGE) if products > 0 else 0
         interacting = in_interactions * np.sqrt(together / products) if together else self.interacting
@@ -113,6 +127,14 @@ class SurrogateGame:
             order = [players[k][i] for k in rng.permutation(len(players)) for i in _shuffled(players[k], rng)]
             found.append((self.additions(order) + self.additions(order[::-1])) / 2)
         return np.array(found)
+
+
+def _given(covariance: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Return the covariance of the other terms' residuals, after a regression on the `known` ones."""
+    others = np.delete(np.arange(len(covariance)), known)
+    between = covariance[np.ix_(known, others)]
+    slopes = np.linalg.solve(covariance[np.ix_(known, known)], between)
+    return covariance[np.ix_(others, others)] - between.T @ slopes
 
 
 def _principal_components(outputs: np.ndarray, weight: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:

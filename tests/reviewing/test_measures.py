@@ -9,6 +9,7 @@ from scipy import special
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 from ghostspark import GhostsparkError, relevance, review
 from ghostspark.simulate import correlated_blocks
@@ -87,6 +88,45 @@ def test_random_orders_and_sets_as_players(blocks):
     expected = np.array(expected) / sum(expected)
     np.testing.assert_allclose(found.share, expected, atol=0.025)
     assert np.mean((found.ci_low <= expected) & (expected <= found.ci_high)) >= 0.8
+
+
+@pytest.mark.parametrize("n_more", [0, pytest.param(14, marks=pytest.mark.thorough)])
+def test_an_input_that_resembles_an_unmeasured_one_gets_none_of_its_credit(n_more):
+    x = normal(2_000, ["size", "area", *(names := ["a", "b", *(f"x{k}" for k in range(n_more))])])
+    x["area"] = x["size"] + x["area"] / 10
+    slopes = np.array([2.0, *[1] * (n_more + 1)])
+    model = LinearRegression().fit(x, 20 * x["size"] + x[names] @ slopes)
+    shares = review(model, x, features=["area", *names]).shapley.share
+    np.testing.assert_allclose(shares[["area", *names]], [0, *slopes**2 / (slopes @ slopes)], atol=0.03)
+
+
+@pytest.mark.parametrize("is_read", [False, True])
+def test_an_input_that_resembles_the_exposure_gets_none_of_its_credit(is_read):
+    x = normal(4_000, ["a", "b", "years", "fleet"])
+    x = x.assign(fleet=np.exp(x.years / 2 + x.fleet / 50), years=np.exp(x.years / 2))
+    rates = LinearRegression().fit(x[["a", "b", "fleet"]], 1 + (2 * x.a + x.b) / 50)
+    if is_read:
+        inputs = make_pipeline(FunctionTransformer(times_years), LinearRegression())
+        model = inputs.fit(x, rates.predict(x[["a", "b", "fleet"]]) * x.years)
+    shares = review(model if is_read else rates, x, exposure="years").shapley.share
+    np.testing.assert_allclose(shares[["a", "b", "fleet"]], [0.8, 0.2, 0], atol=0.04)
+
+
+def times_years(f):
+    return f.assign(a=f.a * f.years, b=f.b * f.years)
+
+
+@pytest.mark.thorough
+def test_more_orders_are_scored_where_three_variables_act_only_together():
+    x = normal(4_000, [f"x{k}" for k in range(15)])
+    found = review(lambda f: 4 * np.sign(f.x0 * f.x1 * f.x2) + f.iloc[:, 3:].sum(axis=1), x).shapley
+    trio, exact = found.loc[["x0", "x1", "x2"]], 16 / 28 / 3
+    assert ((trio.ci_low < exact) & (exact < trio.ci_high) & (trio.ci_high - trio.ci_low < 0.3)).all()
+
+
+def test_the_interval_of_the_only_input_that_is_read_reaches_the_whole():
+    result = review(lambda f: f.x0 + 0, normal(1_000, [f"x{k}" for k in range(8)]))
+    assert result.shapley.ci_high["x0"] > 0.9999
 
 
 def test_the_surrogate_game_shares_an_interaction_among_near_copies():
