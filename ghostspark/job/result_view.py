@@ -41,7 +41,8 @@ def show_review(result: Result) -> None:
     }
     print_table(list(shown.index), columns, len(result.shapley), "shapley.csv")
     print_prose(
-        "Both are of the variance of the model's output. No other variable could supply the part alone."
+        "Both figures are shares of the variance of the model's output. 'Alone' is the part that no other "
+        "variable could supply."
     )
     for warning in dict.fromkeys(text for run in method_results(result) for text in run.warnings):
         print_warning(warning)

@@ -47,8 +47,9 @@ def check_finite(predicted: np.ndarray) -> np.ndarray:
     if not np.isfinite(predicted).all():
         raise GhostsparkError(
             "The model predicts NaN or infinity for some rows, as they are or with a variable replaced. "
-            "A linear ghost can be fractional or outside a column's range: use ghost='auto', which gives "
-            "the model only values that occur, or list a column of codes in `categorical`."
+            "If its own predictions have any, filter those rows out. Otherwise, a linear ghost can be "
+            "fractional or outside a column's range: use ghost='auto', which gives the model only values "
+            "that occur, or list a column of codes in `categorical`."
         ) from NotFinite(NOT_FINITE)
     return predicted
 

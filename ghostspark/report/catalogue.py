@@ -87,7 +87,7 @@ def phone_figures(result: Result) -> dict[str, Figure]:
 
 def _drawn(draw: Callable[[Result], Figure], result: Result) -> Figure:
     """Return the figure in the house style, with fonts that can show the result's names and levels."""
-    values = [] if result.curves is None else result.curves["value"]
+    values = [] if result.curves is None else list(result.curves["value"])
     levels = [value for value in values if isinstance(value, str)]
     with house_style([*result.table.index, *result.segments, *levels]):
         create_ticks(figure := draw(result))

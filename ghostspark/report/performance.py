@@ -75,11 +75,11 @@ def describe_refits(result: Result) -> list[str]:
         return []
     table, metric, own = result.table, Metric.for_loss(result.performance), result.performance["calibrated"]
     losses = table["refit_loss"][table["refit_low"] > 0].nlargest(_MAX_NAMED)
-    costs = [f"{number(metric.of(own + loss))} without {marked(name)}" for name, loss in losses.items()]
+    start, after = number(metric.of(own)), metric.of(own + losses).map(number)
+    costs = [f"{value} without {marked(name)}" for name, value in after.items() if value != start]
     sentences = ["A refit could do about as well without any one variable."] if len(table) > 1 else []
     if costs:
         verb = "fall" if metric.is_score else "rise"
-        start = number(metric.of(own))
         if start != number(metric.of(result.performance["model"])):
             start += ", once calibrated,"
         sentences = [f"In a refit the {metric.name} would {verb} from {start} to {listed(costs)}."]

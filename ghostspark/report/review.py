@@ -24,6 +24,8 @@ from ghostspark.results.hierarchy import named_sets
 from ghostspark.results.provenance import OUTPUT_VARIANCE, PROTECTED_GROUPS, SHARED_VARIANCE
 
 _MAX_NAMED = 3
+# A set with more members than this, and with most of the variables, is not one of stand-ins.
+_MAX_NAMED_MEMBERS = 6
 # An interaction is worth a sentence from this share of the variance on, if its interval is above 0.
 _MIN_INTERACTION = 0.01
 # Effects are said to add up only if no pair's interval reaches past this share.
@@ -60,9 +62,8 @@ def _leading(result: Result) -> pd.Series:
 def _describe_shares(result: Result) -> str:
     if (leading := _leading(result)).empty:
         is_spread = result.shapley is not None and result.shapley["share"].any()
-        return (
-            "No variable carries much of the model." if is_spread else "No variable moves the model's output."
-        )
+        none = "No measured variable" if facts.has_fixed_inputs(result) else "No variable"
+        return f"{none} carries much of the model." if is_spread else f"{none} moves the model's output."
     (first, share), *others = leading.items()
     then = f", then on {listed([f'{marked(n)} ({percent(s)})' for n, s in others])}" if others else ""
     whole, base = result.provenance.get(OUTPUT_VARIANCE, 0), "the variance of its output"
@@ -81,6 +82,7 @@ def _describe_directions(result: Result) -> str | None:
         for name in names
         if name not in rising[1:]
     ]
+    phrases.sort(key=lambda phrase: phrase.startswith("ignores"))  # An "It" after that would be unclear.
     subjects = [facts.output_name(result).capitalize()]
     subjects += ["It" if result.by_output is None else "That"] * _MAX_NAMED
     sentences = [f"{subject} {phrase}." for subject, phrase in zip(subjects, filter(None, phrases))]
@@ -90,10 +92,12 @@ def _describe_directions(result: Result) -> str | None:
 def _describe_stand_ins(result: Result) -> str | None:
     if not (sets := named_sets(result)):
         return None
+    if (size := len(sets[0].variables)) > max(_MAX_NAMED_MEMBERS, len(result.table) / 2):
+        return f"The inputs overlap widely: {size:,} of them are worth far more together than one at a time."
     more = f" The same holds for {counted(len(sets) - 1, 'more set')}." if sets[1:] else ""
     return (
-        f"{marked_names(sets[0].by_relevance, 6)} stand in for each other: losing them all costs far more "
-        f"than losing any one.{more}"
+        f"{marked_names(sets[0].by_relevance, _MAX_NAMED_MEMBERS)} stand in for each other: losing them all "
+        f"costs far more than losing any one.{more}"
     )
 
 

@@ -70,7 +70,9 @@ def _skill_sentences(selection: Selection) -> list[str]:
     """Say how good the model is, and how much of its skill the tolerance allows to be lost."""
     texts = [describe_performance(selection.performance)]
     if (given_up := skill_given_up(selection)) is not None:
-        texts.append(f"The tolerance gives up {percent(min(given_up, 1), 1)} of that skill.")
+        texts.append(
+            f"The tolerance gives up {percent(min(given_up, 1), 1)} of the model's lead over that constant."
+        )
     return list(filter(None, texts))
 
 

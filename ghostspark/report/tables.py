@@ -24,6 +24,8 @@ MAX_ROWS = 500
 MAX_TEXT_LENGTH = 2000
 _MAX_COLUMNS = 12
 _MAX_REFIT_ROWS = 20
+# If no refit is worse by this share, three digits would hardly tell the refits apart.
+_SMALL_CHANGE = 0.1
 # The table of the rows with the largest effects covers this many variables, with this many rows for each.
 _MAX_MOVED_VARIABLES = 20
 _MAX_MOVED_ROWS = 5
@@ -173,12 +175,13 @@ def refits(result: Result) -> Table | None:
     )
     with np.errstate(all="ignore"):
         worse = np.abs(loss / metric.of(own) - 1)
+    show = partial(number, digits=4 if np.nanmax(worse, initial=0) < _SMALL_CHANGE else 3)
     columns: Columns = [
         (text_column("Without"), frame.index),
-        (Column(f"{metric.name[0].upper()}{metric.name[1:]}, now {number(metric.of(own))}"), loss),
+        (Column(f"{metric.name[0].upper()}{metric.name[1:]}, now {show(metric.of(own))}", show=show), loss),
         (
             text_column("95 % interval", str),
-            [" – ".join(map(number, sorted(ends))) for ends in zip(low, high)],
+            [" – ".join(map(show, sorted(ends))) for ends in zip(low, high)],
         ),
         (Column("Worse by", show=partial(percent, digits=1)), worse),
     ]

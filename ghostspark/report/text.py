@@ -56,18 +56,18 @@ def level(value: object) -> str:
     return "(missing)" if value is None else readable(value)
 
 
-def number(value: Any) -> str:
-    """Format a number to at least three significant digits, with an exponent only if it is tiny or huge."""
+def number(value: Any, digits: int = 3) -> str:
+    """Format a number to at least so many significant digits, with an exponent only if it is tiny or huge."""
     if pd.isna(value):
         return NO_VALUE
     size = abs(value)
     if size == 0 or math.isinf(size):
         text = "∞" if size else "0"
     elif size < 1e-4 or size >= 1e9:
-        mantissa, exponent = f"{size:.2e}".split("e")
+        mantissa, exponent = f"{size:.{digits - 1}e}".split("e")
         text = f"{mantissa}e{int(exponent)}".replace("-", "−")
     else:
-        text = f"{size:,.0f}" if size >= 99.95 else f"{size:#.3g}"
+        text = f"{size:,.0f}" if size >= 10 ** (digits - 1) - 0.05 else f"{size:#.{digits}g}"
     return f"−{text}" if value < 0 else text
 
 

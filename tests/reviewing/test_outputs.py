@@ -16,6 +16,7 @@ from ghostspark import GhostsparkError, Result, combine, compare, relevance, rev
 from ghostspark.cli import main
 from ghostspark.report import render_report, summary
 from ghostspark.report.directions import direction
+from ghostspark.simulate import correlated_blocks
 from tests import tables
 from tests.report.test_page import Page
 
@@ -64,6 +65,16 @@ def test_a_near_copy_that_the_model_barely_reads_is_not_said_to_raise_the_predic
     assert result.shapley.share["copy"] > 0.4
     assert direction(result, "size") == "rises with it"
     assert direction(result, "copy") == "hardly moves with it on average"
+
+
+def test_most_of_the_inputs_are_not_named_as_one_set_of_stand_ins():
+    result = review(
+        lambda f: f.sum(axis=1),
+        pd.DataFrame(correlated_blocks(500, [(7, 0.7)], np.random.default_rng(0))).add_prefix("x"),
+    )
+    assert "The inputs overlap widely: 7 of them are worth far more together than one at a time." in summary(
+        result
+    )
 
 
 def test_the_sentences_answer_the_questions_in_order_with_one_denominator():

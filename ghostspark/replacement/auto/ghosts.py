@@ -169,7 +169,7 @@ class DonorGhosts:
             f"Odd values in {quoted(dict.fromkeys(names[typo[1]] for typo in typos))}, in {rows}, "
             f"contradict the other columns: {shown}. They are taken for typos, so they add nothing to the "
             "relevance of their column, nor to that of a column whose ghost they would mislead. If such "
-            "values are real and the model relies on them, ghost='linear' counts them."
+            "values are real and the model relies on them, relevance(ghost='linear') counts them."
         ]
 
     def spared(self, rows: Rows) -> np.ndarray:

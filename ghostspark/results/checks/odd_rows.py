@@ -75,7 +75,7 @@ class OddRows:
         remedy = ", or use ghost='auto' (--ghost auto), whose ghosts they do not distort" * suggest_auto
         return (
             f"Odd values in {columns}, in just {counted(len(self.table), 'row')}, distort the result and its "
-            f"intervals: {', and '.join(harms)}. See result.odd_rows of relevance(): {shown}. "
+            f"intervals: {', and '.join(harms)}. See result.odd_rows of relevance() or review(): {shown}. "
             f"Correct or filter out what is wrong{remedy}."
         )
 
