@@ -112,6 +112,15 @@ def test_damage_at_random(name, command):
     check_damage(name, [first, first + 1 + first % 4], command)
 
 
+@pytest.mark.thorough
+def test_damaged_parameters_of_a_catboost_model_are_found_on_loading():
+    SAVERS["mlflow-catboost"]("logged")
+    path = Path("logged/model.cb")
+    path.write_bytes(path.read_bytes().replace(b"sampling_frequency", b"sampling_freque5cy"))
+    with pytest.raises(GhostsparkError, match="is damaged: CatBoost cannot read it"):
+        relevance("logged", X)
+
+
 @pytest.mark.drill
 @pytest.mark.parametrize("name", SAVERS)
 def test_much_damage_at_random(name, command):

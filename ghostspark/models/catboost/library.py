@@ -63,7 +63,13 @@ class CatBoost(Library):
     offset_argument = "baseline"
 
     def adapt(self, native: Estimator) -> Model | None:
-        return CatBoostModel(native) if hasattr(native, "predict") else None
+        if not hasattr(native, "predict"):
+            return None
+        if native.is_fitted():
+            # CatBoost loads a model whose parameters are damaged, and fails only when they are read.
+            with failure_means_damage("CatBoost"):
+                native.get_all_params()
+        return CatBoostModel(native)
 
     def load_path(self, path: Path, spark: SparkSession | None) -> object | None:
         if first_bytes(path).startswith(b"CBM"):
