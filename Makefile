@@ -42,7 +42,7 @@ test-networks: .venv-networks/installed
 	.venv-networks/bin/python -m pytest -n 2 --dist loadfile -m networks tests/networks
 
 test-oldest:
-	.ci/runtime 15.4
+	.ci/runtime 15.4 quick
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .
@@ -52,7 +52,7 @@ lint: .venv/with-dev
 
 drill: test-sweeps
 	$(BIN)/python -m pytest -m drill -rP
-	for runtime in 16.4 17.3 serverless-4; do .ci/runtime $$runtime || exit; done
+	for runtime in 15.4 16.4 17.3 serverless-4; do .ci/runtime $$runtime || exit; done
 
 bench: .venv/with-dev .venv/with-bench
 	$(BIN)/python -m benchmarks
