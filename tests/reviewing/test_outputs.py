@@ -17,6 +17,7 @@ from ghostspark.cli import main
 from ghostspark.report import render_report, summary
 from ghostspark.report.directions import direction
 from ghostspark.simulate import correlated_blocks
+from ghostspark.tracking.store import as_current_store
 from tests import tables
 from tests.report.test_page import Page
 
@@ -195,5 +196,6 @@ def test_the_command_logs_a_named_and_described_run(own_working_folder, capsys):
     assert run.info.run_name == "Review: LinearRegression predicting y"
     assert r"rests most on '\[a\](http\://b)'" in run.data.tags["mlflow.note.content"]
     assert run.data.metrics["shapley/b"] == saved.shapley.share["b"]
-    figures = {file.path for file in client.list_artifacts(run.info.run_id, "ghostspark/figures")}
+    with as_current_store("sqlite:///mlflow.db"):  # MLflow 3.0's client lists the current store's artifacts.
+        figures = {file.path for file in client.list_artifacts(run.info.run_id, "ghostspark/figures")}
     assert {"ghostspark/figures/shapley.png", "ghostspark/figures/curves.png"} <= figures
