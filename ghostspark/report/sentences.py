@@ -143,11 +143,8 @@ def eigenvalue_steps(result: Result) -> str:
         return "No gap between log eigenvalues stands out, so none says how many eigenvectors to read."
     first = counted(steps[0], "eigenvector").removeprefix("1 ")
     share = percent(facts.eigenvalue_shares(result)[: steps[0]].sum())
-    later = (
-        f" There is also such a gap after number {listed([f'{step:,}' for step in steps[1:]])}."
-        if steps[1:]
-        else ""
-    )
+    others = [f"{step:,}" for step in steps[1:]]
+    later = f" There is also such a gap after number {listed(others)}." if others else ""
     return (
         f"Read the first {first}, with {share} of the "
         f"total: the gap to the next log eigenvalue is an outlier among all such gaps.{later}"

@@ -81,7 +81,7 @@ def fit_surrogate(evaluator: Evaluator, relevance: np.ndarray) -> SurrogateGame:
 def _rows_at_one_offset(evaluator: Evaluator, count: int) -> Rows:
     """Return rows of the sample, all with the median offset or exposure if the model has one.
 
-    Or an input that resembles the exposure would be credited with the exposure's effect.
+    Otherwise an input that resembles the exposure would be credited with the exposure's effect.
     """
     layout, rows = evaluator.ghosts.layout, evaluator.table.sample().weighted(count)
     if (name := layout.roles.offset) is None:
