@@ -30,6 +30,7 @@ from ghostspark.report.text import labels, tick
 WIDTH = 8.0
 PHONE_WIDTH = 4.2
 ROW_HEIGHT = 0.235
+_LEGEND_LINE_HEIGHT = 0.2
 # A figure gives at most this many variables a bar of their own. More would make it taller than a screen.
 MAX_NAMED_ROWS = 30
 # An axis with more names than this labels only some of them, so that the labels do not overlap.
@@ -96,8 +97,10 @@ def canvas(height: float, width: float = WIDTH) -> Canvas:
 
 
 def add_legend(figure: Figure) -> None:
-    """Put the legend below the figure: in a row, or in a column if the figure is narrow."""
-    figure.legend(loc="outside lower right", ncols=3 if figure.get_figwidth() >= WIDTH else 1)
+    """Put a legend of three entries below the figure. A narrow figure grows, to hold them in a column."""
+    if is_narrow := figure.get_figwidth() < WIDTH:
+        figure.set_figheight(figure.get_figheight() + 2 * _LEGEND_LINE_HEIGHT)
+    figure.legend(loc="outside lower right", ncols=1 if is_narrow else 3)
 
 
 def rows_height(rows: int, margins: float = 1.0) -> float:

@@ -31,7 +31,7 @@ def shares(result: Result, width: float = style.WIDTH) -> Canvas:
     """Draw each variable's Shapley share, with a mark at what it carries alone."""
     assert result.shapley is not None
     table = result.shapley.head(_MAX_BARS)
-    figure = canvas(style.rows_height(len(table), 1.1 if width >= style.WIDTH else 1.5), width)
+    figure = canvas(style.rows_height(len(table), 1.1), width)
     axes, rows = figure.subplots(), np.arange(len(table))
     axes.barh(rows, 100 * table["share"], height=0.66, color=PALE_BLUE, label="Its share")
     axes.hlines(rows, 100 * table["ci_low"], 100 * table["ci_high"], color=INK, lw=1.1, label="95 % interval")

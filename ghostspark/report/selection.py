@@ -109,7 +109,7 @@ def plot_selection(selection: Selection) -> Figure:
         _draw_costs(cost_axes, needed, "Further loss, %" if has_target(selection) else "Further change, %")
         suffix = f": the {len(needed)} cheapest" if len(needed) < len(selection.needed) else ""
         cost_axes.set_title(f"What stays{suffix}")
-        figure.legend(loc="outside lower right", ncols=3)
+        style.add_legend(figure)
         style.create_ticks(figure)
     return figure
 

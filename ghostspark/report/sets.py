@@ -89,7 +89,7 @@ def _most_relevant(roots: Sequence[Node]) -> set[Node]:
 def hierarchy(result: Result, width: float = style.WIDTH) -> Canvas:
     """Draw the tree of sets beside a bar for each, which gives its share of the output's variance."""
     shown = lines(roots_of(result))
-    figure = canvas(style.rows_height(len(shown), 1.3 if width >= style.WIDTH else 1.7), width)
+    figure = canvas(style.rows_height(len(shown), 1.3), width)
     length = int(_LABEL_CHARACTERS_PER_INCH * width)
     texts = [
         _label(line.node, len(result.table), length) if line.node else f"{line.hidden:,} more"

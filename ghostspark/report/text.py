@@ -57,7 +57,7 @@ def level(value: object) -> str:
 
 
 def number(value: Any, digits: int = 3) -> str:
-    """Format a number to at least so many significant digits, with an exponent only if it is tiny or huge."""
+    """Format a number to at least `digits` significant digits, with an exponent only if tiny or huge."""
     if pd.isna(value):
         return NO_VALUE
     size = abs(value)

@@ -39,8 +39,8 @@ def add_review(
     table.history.sample = table.sample().with_rows(sums.extreme_rows)
     relevance = np.diag(result.matrix.to_numpy())
     # This is less than the output's variance where the model reads inputs that are not measured.
-    joint = sum(root.relevance for root in roots_of(result)) or result.provenance[OUTPUT_VARIANCE]
-    weight = relevance / (joint or 1)
+    joint = sum(root.relevance for root in roots_of(result)) or result.provenance[OUTPUT_VARIANCE] or 1
+    weight = relevance / joint
     with _unless_refused(result, "Shapley shares"):
         shares = shapley_shares(evaluator, tree, relevance, joint, options.seed)
         result.shapley, result.provenance[SHARED_VARIANCE] = shares.table, float(shares.joint_relevance)

@@ -160,7 +160,10 @@ def _read(averages: list[Average], guesses: np.ndarray, n_rows: int) -> tuple[Pl
 
 
 def _deal(rows: Rows, count: int) -> Iterator[Rows]:
-    """Yield rows for one order after another: up to `count` parts in turn, and always with other draws."""
+    """Split the rows into at most `count` parts, and yield them in turn without end, one for each order.
+
+    A part gets new random keys each time, so no two orders make the same draws.
+    """
     n_parts = int(np.clip(round(len(rows) / _ROWS_PER_ORDER), 1, count))
     for number in itertools.count():
         part = rows.take(slice(number % n_parts, None, n_parts))

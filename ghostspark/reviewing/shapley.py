@@ -36,7 +36,7 @@ def shapley_shares(
 ) -> Shares:
     """Return the shares. `tree` is the hierarchy of sets.
 
-    `relevance` has each variable's own, and `joint` is roughly that of all of them together.
+    `relevance` has each variable's own, and `joint`, which is above 0, is roughly that of all together.
     """
     layout, rng = evaluator.ghosts.layout, np.random.default_rng(seed)
     unread = layout.roles.unread
@@ -48,7 +48,7 @@ def shapley_shares(
         game = fit_surrogate(evaluator, relevance)
         guess_by_order = game.sampled([(v,) for v in read], rng)
         guess = guess_by_order.mean(axis=0)
-        players = choose_players(tree, read, np.maximum(guess, relevance / (joint or 1)))
+        players = choose_players(tree, read, np.maximum(guess, relevance / joint))
         # The first player's ghost is fitted once, whatever set it is in, so it should be the widest.
         players.sort(key=lambda members: -len(layout.blocks_of([members])[0]))
         orders = Orders(evaluator, players, game)

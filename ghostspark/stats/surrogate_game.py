@@ -39,7 +39,7 @@ class SurrogateGame:
     terms: list[np.ndarray]
     """The positions of each variable's terms. The first one stands for the variable itself."""
     component_shares: np.ndarray
-    """Each component's variance, as a multiple of `open_share` of the outputs' total."""
+    """Each component's variance, divided by the outputs' variance that the fixed variables leave."""
     open_share: float
     """The share of the outputs' variance that the fixed variables leave."""
     missed: np.ndarray
